@@ -1,0 +1,211 @@
+"""`filter`, `filter_batch`, `log_likelihood` and `forecast`: views of one forward pass."""
+
+from typing import Any
+
+from jaxtyping import Array, Bool, Float, Int
+
+from .._method.method import DEFAULT_METHOD, Method
+from .._model.model import Model
+from .job import Data, Job, Setup, prepare
+from .passes import Verdict, forward, report
+from .state import Outcome, State, view
+
+
+class FilterResult(Outcome):
+    """The estimates at K times. From `filter_batch`, everything has a leading axis of runs.
+
+    A run that failed is NaN from reading `failed_at` on. Covariances are formed when asked for.
+
+    Attributes:
+        means: `[K, n]`, given the readings up to and including each time.
+        predicted_means: `[K, n]`, before each reading is used.
+        innovations: `[K, m]`, reading less prediction. NaN where it is missing or gated.
+        innovation_covs: `[K, m, m]`, of the whole reading, whether or not it came.
+        gated: `[K]`, true where `gate` skipped the reading.
+        log_likelihood: Of all the readings that were used; `-inf` if the run failed.
+        status: A `Status` code.
+        failed_at: The index of the reading at which the run failed, or −1.
+        final: The `State` at the last time, to resume or forecast from.
+    """
+
+    means: Float[Array, "K n"]
+    predicted_means: Float[Array, "K n"]
+    innovations: Float[Array, "K m"]
+    innovation_covs: Float[Array, "K m m"]
+    gated: Bool[Array, " K"]
+    log_likelihood: Float[Array, ""]
+    failed_at: Int[Array, ""]
+    final: State
+    _held: Float[Array, "K n n"]
+    _predicted_held: Float[Array, "K n n"]
+
+    @property
+    def covs(self) -> Float[Array, "K n n"]:
+        """`[K, n, n]`, the covariances of `means`."""
+        return view(self.final._form, "cov", self._held)
+
+    @property
+    def cov_factors(self) -> Float[Array, "K n n"]:
+        """`[K, n, n]`, roots of `covs`: lower triangular, or `W Σ^½` under `SVD()`."""
+        return view(self.final._form, "factor", self._held)
+
+    @property
+    def predicted_covs(self) -> Float[Array, "K n n"]:
+        """`[K, n, n]`, the covariances of `predicted_means`."""
+        return view(self.final._form, "cov", self._predicted_held)
+
+
+def _estimates(setup: Setup, data: Data) -> tuple:
+    track = forward(setup, data)
+    fields = {
+        "means": track.filtered.mean,
+        "predicted_means": track.predicted.mean,
+        "innovations": track.surprises.innovation,
+        "innovation_covs": track.surprises.innovation_cov,
+        "gated": track.surprises.gated,
+        "_held": track.filtered.held,
+        "_predicted_held": track.predicted.held,
+    }
+    return fields, track.final, track.last_input, track.verdict
+
+
+def _collect(job: Job, outputs: tuple) -> FilterResult:
+    fields, final, last_input, verdict = outputs
+    return FilterResult(
+        status=verdict.status,
+        failed_at=verdict.failed_at,
+        log_likelihood=verdict.log_likelihood,
+        final=job.state(final, last_input),
+        **fields,
+    )
+
+
+def filter(
+    model: Model,
+    times: Any,
+    ys: Any,
+    method: Method = DEFAULT_METHOD,
+    *,
+    inputs: Any = None,
+    interpolation: str = "hold",
+    gate: float | None = None,
+    state: State | None = None,
+    throw: bool = True,
+) -> FilterResult:
+    """Estimate the state at each time from the readings up to it.
+
+    Args:
+        model: The equations and the prior.
+        times: `[K]` numbers or dates, in order. Equal times are allowed.
+        ys: `[K, m]` readings, or `[K]` for one sensor. NaN, None or a mask means not measured.
+        method: The transform, scheme and form.
+        inputs: `[K, …]`. `inputs[k]` is what reading `k` sees, and holds until the next time.
+        interpolation: `"hold"`, or `"linear"` to join the inputs by straight lines.
+        gate: A chi-square probability, such as 0.999, beyond which a reading counts as missing.
+        state: Resume from this state, such as `result.final`, in place of the prior.
+        throw: Whether a breakdown raises. Either way, bad concrete arguments raise at once.
+    """
+    job = prepare(
+        model, times, ys, method, inputs=inputs, interpolation=interpolation, gate=gate, state=state
+    )
+    outputs = job.run(_estimates)
+    return _collect(job, report(job, outputs, outputs[-1], throw))
+
+
+def filter_batch(
+    model: Model,
+    times: Any,
+    ys: Any,
+    method: Method = DEFAULT_METHOD,
+    *,
+    throw: bool = False,
+    **options: Any,
+) -> FilterResult:
+    """Filter many runs on every core or device. A run that fails is flagged, and harms no other.
+
+    Args:
+        model: The equations and the prior.
+        times: `[K]` for all runs, or `[runs, K]`. A short run is padded with NaN or its last time.
+        ys: `[runs, K, m]` or `[runs, K]`. Or a list of series of any lengths, with `times` and
+            `inputs` as lists to match; they are padded to the longest.
+        method: The transform, scheme and form.
+        throw: Whether to raise if any run fails.
+        **options: `filter`'s keywords. `inputs` and `state` may have a leading axis of runs.
+    """
+    job = prepare(model, times, ys, method, batch=True, **options)
+    outputs = job.run(_estimates)
+    return _collect(job, report(job, outputs, outputs[-1], throw))
+
+
+def verdict_of(setup: Setup, data: Data) -> Verdict:
+    return forward(setup, data).verdict
+
+
+def log_likelihood(
+    model: Model,
+    times: Any,
+    ys: Any,
+    method: Method = DEFAULT_METHOD,
+    *,
+    throw: bool = False,
+    **options: Any,
+) -> Float[Array, ""]:
+    """The log-density of the readings, a scalar: `-inf` where the filter fails.
+
+    The arguments are those of `filter`, but a breakdown raises only if `throw` is true.
+    """
+    job = prepare(model, times, ys, method, **options)
+    verdict = job.run(verdict_of)
+    return report(job, verdict.log_likelihood, verdict, throw)
+
+
+class Forecast(Outcome):
+    """The state and the readings at K later times.
+
+    Attributes:
+        means: `[K, n]`.
+        covs: `[K, n, n]`.
+        reading_means: `[K, m]`.
+        reading_covs: `[K, m, m]`, with the noise of the sensor included.
+        status: A `Status` code.
+        failed_at: The index of the time at which the forecast failed, or −1.
+    """
+
+    means: Float[Array, "K n"]
+    covs: Float[Array, "K n n"]
+    reading_means: Float[Array, "K m"]
+    reading_covs: Float[Array, "K m m"]
+    failed_at: Int[Array, ""]
+
+
+def _predictions(setup: Setup, data: Data) -> tuple:
+    track = forward(setup, data)
+    surprises = track.surprises
+    arrays = (
+        track.predicted.mean,
+        track.predicted.held,
+        surprises.expected,
+        surprises.innovation_cov,
+    )
+    return arrays, track.verdict
+
+
+def forecast(
+    model: Model,
+    state: State,
+    times: Any,
+    method: Method = DEFAULT_METHOD,
+    *,
+    throw: bool = True,
+    **options: Any,
+) -> Forecast:
+    """Predict the state and the readings at `times`, `[K]`, from `state`, such as `result.final`.
+
+    It takes `filter`'s keywords. The state's last input covers the way to the first time, and the
+    whole way if there are no `inputs`.
+    """
+    job = prepare(model, times, None, method, state=state, **options)
+    arrays, verdict = job.run(_predictions)
+    means, held, *readings = report(job, arrays, verdict, throw)
+    covs = view(method.form, "cov", held)
+    return Forecast(verdict.status, means, covs, readings[0], readings[1], verdict.failed_at)

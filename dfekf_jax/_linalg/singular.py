@@ -1,0 +1,140 @@
+"""Factors `W Σ^½` from the singular value decomposition, which never hang and have derivatives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .arrays import (
+    Matrix,
+    beside,
+    epsilon,
+    identity,
+    matmul,
+    negligible,
+    safe_sqrt,
+    stack_rows,
+    transpose,
+)
+from .kernels import each_run, is_small, one_kernel, settle, total
+from .triangular import factorise
+
+_MAX_SWEEPS = 30
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def principal_axes(a: Matrix, size: int) -> Matrix:
+    """`A V`, for the orthogonal `V` that makes the columns of the top `size` rows orthogonal.
+
+    Those columns come longest first, each with its largest entry positive. Lower rows ride along.
+    Between columns of equal length, whose directions are arbitrary, the derivative of `V` is zero.
+    """
+    turned = _jacobi(a, size=size) if is_small(a[:size]) else matmul(a, each_run(_axes, a[:size]))
+    top = turned[:size]
+    lengths = total(top * top, 0)
+    index = np.arange(size)
+    earlier = (index[:, None] < index)[..., None]
+    ahead = jnp.where(earlier, lengths[:, None] >= lengths, lengths[:, None] > lengths)
+    place = ahead.sum(0, dtype=jnp.int32)
+    signs = jnp.where(
+        functools.reduce(jnp.maximum, top) < -functools.reduce(jnp.minimum, top), -1, 1
+    )
+    return matmul(turned, ((place[:, None] == index[:, None]) * signs[:, None]).astype(a.dtype))
+
+
+def _keep_orthogonal(axes: Matrix, tangent: Matrix, size: int) -> Matrix:
+    """`dS + S Ω`, with the skew `Ω` under which the columns of `S` stay orthogonal."""
+    overlap = matmul(transpose(axes[:size]), tangent[:size])
+    lengths = jnp.sum(axes[:size] ** 2, axis=0)
+    gaps = lengths - lengths[:, None]
+    distinct = jnp.abs(gaps) > epsilon(axes.dtype) ** (1 / 3) * (lengths + lengths[:, None])
+    inverse_gaps = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
+    return tangent + matmul(axes, (overlap + transpose(overlap)) * inverse_gaps)
+
+
+@principal_axes.defjvp
+def _principal_axes_jvp(size: int, primals: tuple, tangents: tuple) -> tuple:
+    (a,), (da,) = primals, tangents
+    both = principal_axes(stack_rows(a, identity(size, a.dtype)), size)
+    axes, rotation = both[:-size], both[-size:]
+    return axes, _keep_orthogonal(axes, matmul(da, rotation), size)
+
+
+@jax.custom_jvp
+def svd_root(cov: Matrix) -> Matrix:
+    """`W Σ^½` from the decomposition `W Σ Vᵀ` of a symmetric matrix."""
+    scale = jnp.abs(cov).max(axis=(0, 1))  # the squares of variances overflow long before they do
+    axes = principal_axes(cov / scale, len(cov))
+    return axes * jnp.sqrt(scale / jnp.sqrt(jnp.sum(axes * axes, axis=0)))
+
+
+@svd_root.defjvp
+def _svd_root_jvp(primals: tuple, tangents: tuple) -> tuple:
+    root = svd_root(primals[0])
+    _, basis, inverse = factorise(root, len(root))
+    symmetric = (tangents[0] + transpose(tangents[0])) / 2
+    tangent = matmul(symmetric, matmul(transpose(inverse), basis)) / 2
+    return root, _keep_orthogonal(root, tangent, len(root))
+
+
+def _screen(a: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`(matrix, poison)`. LAPACK's SVD never returns from an infinite entry, so it gets zeros."""
+    finite = jnp.isfinite(a).all()
+    return jnp.where(finite, a, 0), jnp.where(finite, 0, jnp.nan).astype(a.dtype)
+
+
+def _axes(a: jax.Array) -> jax.Array:
+    screened, poison = _screen(a)
+    return jnp.linalg.svd(screened)[2].T + poison
+
+
+def pseudo_inverse(a: Matrix) -> Matrix:
+    """A generalised inverse whose notion of rank does not depend on the units of the rows."""
+
+    def invert(a: jax.Array) -> jax.Array:
+        screened, poison = _screen(a)
+        lengths = lax.stop_gradient(safe_sqrt(jnp.sum(screened**2, axis=1)))
+        scales = 1 / jnp.where(lengths > 0, lengths, jnp.inf)
+        return jnp.linalg.pinv(screened * scales[:, None], negligible(a.dtype)) * scales + poison
+
+    return each_run(invert, a)
+
+
+@one_kernel
+def _jacobi(a: Matrix, *, size: int) -> Matrix:
+    """One-sided Jacobi: turn pairs of columns, half of them at once, until all are orthogonal."""
+    if size == 1:
+        return a
+    half = (size + 1) // 2
+    a = beside(a, jnp.zeros((len(a), 2 * half - size, 1), a.dtype))
+    eps = epsilon(a.dtype)
+
+    def turn(_: int, carry: tuple) -> tuple:
+        left, right, unsettled = carry
+        p, q, overlap = (
+            total(x[:size] * y[:size], 0) for x, y in ((left, left), (right, right), (left, right))
+        )
+        cosine_squared = (overlap / p) * (overlap / q)
+        gap = (q - p) / (2 * overlap)
+        tangent = jnp.where(gap < 0, -1, 1) / (jnp.abs(gap) + jnp.sqrt(1 + gap * gap))
+        tangent = settle(jnp.where(cosine_squared > eps**2, tangent, 0))
+        cosine = 1 / jnp.sqrt(1 + tangent * tangent)
+        left, right = cosine * (left - tangent * right), cosine * (right + tangent * left)
+        if half > 1:  # the next round of a tournament: the first column stays, the others move on
+            left, right = (
+                beside(left[:, :1], right[:, :1], left[:, 1:-1]),
+                beside(right[:, 1:], left[:, -1:]),
+            )
+        return left, right, unsettled | (cosine_squared > eps)
+
+    def sweep(carry: tuple) -> tuple:
+        count, left, right, unsettled = carry
+        start = left, right, jnp.zeros_like(unsettled)
+        return count + 1, *lax.fori_loop(0, 2 * half - 1, turn, start)
+
+    # Convergence is quadratic, so a sweep that met no cosine above √eps leaves them all near eps.
+    start = 0, a[:, :half], a[:, half:], jnp.ones((half, a.shape[-1]), bool)
+    _, left, right, _ = lax.while_loop(lambda c: c[3].any() & (c[0] < _MAX_SWEEPS), sweep, start)
+    return beside(left, right)[:, :size]

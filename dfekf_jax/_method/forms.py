@@ -1,0 +1,243 @@
+"""Forms: how the covariance is held and updated."""
+
+import abc
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg.arrays import (
+    Flags,
+    Matrix,
+    Vector,
+    all_finite,
+    beside,
+    diagonal,
+    epsilon,
+    gram,
+    identity,
+    matmul,
+    matvec,
+    negligible,
+    squared_lengths,
+    stack_rows,
+    transpose,
+)
+from .._linalg.semidefinite import semidefinite_root
+from .._linalg.singular import principal_axes, svd_root
+from .._linalg.triangular import cholesky, invert_lower, triangularise
+
+
+class Deviations(NamedTuple):
+    """Paired columns before and after a function, and the noise that is added after it."""
+
+    before: Matrix
+    after: Matrix
+    noise: Matrix
+    signs: np.ndarray | None  # of the paired columns, if any is negative
+
+
+class Conditioned(NamedTuple):
+    """What a reading does to a Gaussian."""
+
+    shift: Vector
+    held: Matrix
+    innovation_root: Matrix  # lower triangular
+    whitened: Vector  # the innovation, in units of that root
+
+
+class Form(eqx.Module):
+    """How the covariance is held and updated. `held` is a factor unless a subclass says otherwise."""
+
+    def hold(self, lower: Matrix) -> Matrix:
+        """What to hold, given a lower triangular root."""
+        return self.orient(lower, len(lower))
+
+    def orient(self, lower: Matrix, size: int) -> Matrix:
+        """Turn the columns of `lower` so that its top `size` rows are this form's kind of root."""
+        return lower
+
+    def cov(self, held: Matrix) -> Matrix:
+        return gram(held)
+
+    def factor(self, held: Matrix) -> Matrix:
+        """The root that users see."""
+        return held
+
+    def columns(self, held: Matrix) -> tuple[Matrix, Flags]:
+        """The columns to push through a function, and where they could not be found."""
+        return held, jnp.zeros(1, bool)
+
+    def indefinite(self, held: Matrix) -> Flags:
+        """Where rounding has produced a negative variance."""
+        return jnp.zeros(1, bool)
+
+    def resolution(self, dtype: np.dtype) -> float:
+        """The smallest pivot of a root, relative to its row, that this form can tell from zero."""
+        return negligible(dtype)
+
+    def for_linear_transform(self) -> "Form":
+        return self
+
+    def compress(self, held: Matrix, d: Deviations) -> Matrix:
+        """What to hold after a stage."""
+        return self.hold(triangularise(_columns_after(d), 0))
+
+    def spread(self, held: Matrix, d: Deviations) -> Matrix:
+        """The covariance after the function."""
+        return gram(_columns_after(d))
+
+    @abc.abstractmethod
+    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+        """Condition on a reading, where `d` comes from the observation."""
+
+
+def _columns_after(d: Deviations) -> Matrix:
+    refuse_negative(d.signs)
+    return beside(d.after, d.noise)
+
+
+def refuse_negative(signs: np.ndarray | None) -> None:
+    if signs is not None:
+        raise ValueError(
+            "This transform gives its centre a negative weight, which a square-root form or the "
+            "smoother cannot hold. Raise Unscented's `alpha`, `beta` or `kappa`, or filter with "
+            "form=Conventional()."
+        )
+
+
+def _gain(cross: Matrix, root: Matrix, innovation: Vector) -> tuple[Matrix, Vector]:
+    """`K = Pxz Re⁻ᵀᐟ² Re⁻¹ᐟ²`, and the whitened innovation."""
+    inverse = invert_lower(root)
+    return matmul(matmul(cross, transpose(inverse)), inverse), matvec(inverse, innovation)
+
+
+def _two_qr(form: Form, d: Deviations, innovation: Vector) -> Conditioned:
+    """`Re^½` from `[Z, R^½]`, and then the posterior from `[X − K Z, K R^½]`."""
+    root = triangularise(_columns_after(d), len(innovation))
+    gain, whitened = _gain(matmul(d.before, transpose(d.after)), root, innovation)
+    posterior = beside(d.before - matmul(gain, d.after), matmul(gain, d.noise))
+    return Conditioned(
+        matvec(gain, innovation), form.hold(triangularise(posterior, 0)), root, whitened
+    )
+
+
+def _one_qr(d: Deviations, innovation: Vector) -> Conditioned:
+    """`[[Z, R^½], [X, 0]] Θ = [[Re^½, 0], [P̄xz, P^½]]`."""
+    m = len(innovation)
+    post = triangularise(stack_rows(_columns_after(d), d.before), m)
+    whitened = matvec(invert_lower(post[:m, :m]), innovation)
+    return Conditioned(matvec(post[m:, :m], whitened), post[m:, m:], post[:m, :m], whitened)
+
+
+def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, but it is {value!r}.")
+
+
+class Cholesky(Form):
+    """Hold a lower triangular factor, and update it by orthogonal transformations.
+
+    Args:
+        update: `"one_qr"` is the paper's form b, the most robust. `"two_qr"` is its form a.
+    """
+
+    update: Literal["one_qr", "two_qr"] = eqx.field(static=True, default="one_qr")
+
+    def __check_init__(self) -> None:
+        _check_choice("update", self.update, ("one_qr", "two_qr"))
+
+    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+        return _one_qr(d, innovation) if self.update == "one_qr" else _two_qr(self, d, innovation)
+
+
+class SVD(Form):
+    """Hold `W Σ^½`, whose columns are the principal axes, longest first: the paper's form c."""
+
+    def orient(self, lower: Matrix, size: int) -> Matrix:
+        return principal_axes(lower, size)
+
+    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+        return _two_qr(self, d, innovation)
+
+
+class Conventional(Form):
+    """Hold the covariance itself, and factorise it wherever sample points are needed.
+
+    A state covariance that is singular, or that rounding has made indefinite, is a breakdown.
+    With `Jacobian` this is the textbook EKF, which needs no root.
+
+    Args:
+        root: `"cholesky"` or `"svd"`, the factorisation that places the points.
+    """
+
+    root: Literal["cholesky", "svd"] = eqx.field(static=True, default="cholesky")
+
+    def __check_init__(self) -> None:
+        _check_choice("root", self.root, ("cholesky", "svd"))
+
+    def hold(self, lower: Matrix) -> Matrix:
+        return gram(lower)
+
+    def orient(self, lower: Matrix, size: int) -> Matrix:
+        return principal_axes(lower, size) if self.root == "svd" else lower
+
+    def cov(self, held: Matrix) -> Matrix:
+        return held
+
+    def factor(self, held: Matrix) -> Matrix:
+        return semidefinite_root(held)[0]
+
+    def columns(self, held: Matrix) -> tuple[Matrix, Flags]:
+        if self.root == "cholesky":
+            root = cholesky(held)
+            found = (diagonal(root) > 0).all(axis=0)
+        else:
+            # The SVD cannot see the sign of an eigenvalue, but the trace can.
+            root, trace = svd_root(held), diagonal(held).sum(axis=0)
+            excess = squared_lengths(root).sum(axis=0) - trace
+            found = excess <= epsilon(held.dtype) ** 0.5 * trace
+        return root, all_finite(held) & ~found
+
+    def indefinite(self, held: Matrix) -> Flags:
+        return (diagonal(held) < 0).any(axis=0)
+
+    def resolution(self, dtype: np.dtype) -> float:
+        return 4 * epsilon(dtype) ** 0.5
+
+    def for_linear_transform(self) -> Form:
+        return _Textbook()
+
+    def _weigh(self, held: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+        """`A W`, where columns `A` and `B` have the cross-covariance `A W Bᵀ`."""
+        return columns if d.signs is None else columns * d.signs.astype(held.dtype)[:, None]
+
+    def spread(self, held: Matrix, d: Deviations) -> Matrix:
+        return _symmetric(matmul(self._weigh(held, d.after, d), transpose(d.after)) + gram(d.noise))
+
+    def compress(self, held: Matrix, d: Deviations) -> Matrix:
+        return self.spread(held, d)
+
+    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+        """`P − K Re Kᵀ`."""
+        innovation_cov = self.spread(held, d)
+        root = cholesky(innovation_cov)
+        cross = matmul(self._weigh(held, d.before, d), transpose(d.after))
+        gain, whitened = _gain(cross, root, innovation)
+        posterior = held - matmul(matmul(gain, innovation_cov), transpose(gain))
+        return Conditioned(matvec(gain, innovation), _symmetric(posterior), root, whitened)
+
+
+def _symmetric(cov: Matrix) -> Matrix:
+    return (cov + transpose(cov)) / 2
+
+
+class _Textbook(Conventional):
+    """`F P Fᵀ`: a linear transform turns the identity into `F`, and `P` weighs the columns."""
+
+    def columns(self, held: Matrix) -> tuple[Matrix, Flags]:
+        return identity(len(held), held.dtype), jnp.zeros(1, bool)
+
+    def _weigh(self, held: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+        return matmul(columns, held)

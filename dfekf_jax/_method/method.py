@@ -1,0 +1,34 @@
+"""The `Method`: one transform, one scheme and one form."""
+
+import equinox as eqx
+
+from .forms import Cholesky, Form
+from .schemes import RungeKutta, Scheme
+from .transforms import DerivativeFree, Transform
+
+
+class Method(eqx.Module):
+    """A filter, as three independent choices. Every combination runs.
+
+    Args:
+        transform: `DerivativeFree`, `Jacobian`, `Cubature` or `Unscented`.
+        scheme: `RungeKutta`, `ItoTaylor` or `EulerMaruyama`.
+        form: `Cholesky`, `SVD` or `Conventional`.
+    """
+
+    transform: Transform = eqx.field(default=DerivativeFree())
+    scheme: Scheme = eqx.field(default=RungeKutta(substeps=16))
+    form: Form = eqx.field(default=Cholesky())
+
+    def __check_init__(self) -> None:
+        check_part("transform", self.transform, Transform, "DerivativeFree()")
+        check_part("scheme", self.scheme, Scheme, "RungeKutta()")
+        check_part("form", self.form, Form, "Cholesky()")
+
+
+def check_part(name: str, value: object, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be a {kind.__name__} such as {example}, not {value!r}.")
+
+
+DEFAULT_METHOD = Method()

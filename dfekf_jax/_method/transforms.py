@@ -1,0 +1,156 @@
+"""Transforms: how a Gaussian passes through a function."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg.arrays import Matrix, Vector, beside, epsilon
+from .._model.arrays import as_finite, as_positive
+
+# Maps `[size, points, runs]` to the same layout.
+Map = Callable[[Matrix], Matrix]
+
+
+class Transform(eqx.Module):
+    """How a Gaussian passes through a function."""
+
+    # Whether `push` is linear in the columns, so that they need not be a root of the covariance.
+    linear: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+        """The mean of `fn(x)` and its deviation columns. `wrap` mends differences of angles."""
+
+    def before(self, root: Matrix) -> Matrix:
+        """The deviation columns of `x` that pair with those that `push` returns."""
+        return root
+
+    def signs(self, n: int) -> np.ndarray | None:
+        """With which sign each column counts, if any is negative."""
+        return None
+
+    def magnification(self, n: int, dtype: np.dtype) -> Any:
+        """By how much `push` multiplies the rounding errors of `fn`."""
+        return 1.0
+
+
+class DerivativeFree(Transform):
+    """The paper's transform: `n` points at `x̂ + (√n / α) S`, and differences from `fn(x̂)`.
+
+    Args:
+        alpha: A large value approaches the EKF; a small one looks further, past steps and dead
+            zones. `None` means 1000 in float64 and 30 in float32. It is a differentiable leaf.
+    """
+
+    alpha: Any
+
+    def __init__(self, alpha: Any = None) -> None:
+        self.alpha = None if alpha is None else as_positive("alpha", alpha)
+
+    def resolve(self, dtype: np.dtype) -> Any:
+        """The alpha that is used in this precision."""
+        if self.alpha is None:
+            return 1000.0 if epsilon(dtype) < 1e-10 else 30.0
+        return self.alpha
+
+    def magnification(self, n: int, dtype: np.dtype) -> Any:
+        return self.resolve(dtype) / math.sqrt(n)
+
+    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+        scale = jnp.asarray(self.magnification(len(mean), mean.dtype), mean.dtype)
+        scale = jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
+        values = fn(mean[:, None] + beside(jnp.zeros_like(root[:, :1]), root) * (1 / scale))
+        return values[:, 0], scale * wrap(values[:, 1:] - values[:, :1])
+
+
+class Jacobian(Transform):
+    """The EKF's transform: `fn(x̂)` and `J S`, by automatic differentiation."""
+
+    linear: ClassVar[bool] = True
+
+    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+        return directional_derivatives(fn, mean, root)
+
+    def magnification(self, n: int, dtype: np.dtype) -> Any:
+        return 0.0
+
+
+def directional_derivatives(fn: Map, mean: Vector, directions: Matrix) -> tuple[Vector, Matrix]:
+    """`fn(x̂)` and `J D`."""
+    directions = jnp.broadcast_to(directions, (*directions.shape[:2], mean.shape[-1]))
+
+    def along(direction: Vector) -> tuple[Matrix, Matrix]:
+        return jax.jvp(fn, (mean[:, None],), (direction[:, None],))
+
+    value, slopes = jax.vmap(along, 1, (None, 1))(directions)
+    return value[:, 0], slopes[:, :, 0]
+
+
+class _Symmetric(Transform):
+    """`2n` points at `x̂ ± radius S`, and perhaps the centre."""
+
+    @abc.abstractmethod
+    def _rule(self, n: int) -> tuple[float, float]:
+        """The squared radius, and the centre's weight in the covariance."""
+
+    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+        squared_radius, centre = self._rule(len(mean))
+        offsets = math.sqrt(squared_radius) * beside(jnp.zeros_like(root[:, :1]), root, -root)
+        values = fn(mean[:, None] + offsets)
+        differences = wrap(values[:, 1:] - values[:, :1])
+        shift = differences.sum(axis=1, keepdims=True) / (2 * squared_radius)
+        columns = (differences - shift) / math.sqrt(2 * squared_radius)
+        if centre:
+            columns = beside(columns, -math.sqrt(abs(centre)) * shift)
+        return (values[:, :1] + shift)[:, 0], columns
+
+    def before(self, root: Matrix) -> Matrix:
+        centre = [jnp.zeros_like(root[:, :1])] if self._rule(root.shape[1])[1] else []
+        return beside(root, -root, *centre) * math.sqrt(0.5)
+
+    def signs(self, n: int) -> np.ndarray | None:
+        return np.r_[np.ones(2 * n), -1] if self._rule(n)[1] < 0 else None
+
+
+class Cubature(_Symmetric):
+    """The cubature Kalman filter's transform: `2n` points of equal weight at `x̂ ± √n S`."""
+
+    def _rule(self, n: int) -> tuple[float, float]:
+        return n, 0
+
+
+class Unscented(_Symmetric):
+    """The scaled unscented transform: the centre, and `2n` points at `x̂ ± α √(n + κ) S`.
+
+    In the covariance the centre weighs `2 − α² + β − n / (α² (n + κ))`. Only `Conventional` can
+    hold a negative weight; the square-root forms and the smoother refuse it.
+
+    Args:
+        alpha: The spread of the points.
+        beta: Extra weight on the centre in the covariance; 2 suits a Gaussian.
+        kappa: Added to `n` in the radius.
+    """
+
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+
+    def __init__(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+        self.alpha = float(as_positive("alpha", alpha))
+        self.beta = float(as_finite("beta", beta, np.float64))
+        self.kappa = float(as_finite("kappa", kappa, np.float64))
+
+    def _rule(self, n: int) -> tuple[float, float]:
+        if n + self.kappa <= 0:
+            raise ValueError(f"`kappa` must be above −n = {-n}, but it is {self.kappa}.")
+        squared_radius = self.alpha**2 * (n + self.kappa)
+        return squared_radius, 2 - self.alpha**2 + self.beta - n / squared_radius
+
+    def magnification(self, n: int, dtype: np.dtype) -> Any:
+        return 1 / self._rule(n)[0]

@@ -1,0 +1,1 @@
+"""The model, and what users hand in, turned into checked arrays."""

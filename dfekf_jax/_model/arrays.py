@@ -1,0 +1,105 @@
+"""Containers of numbers, whatever their kind, as floating-point arrays."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from .staging import is_traced
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def working_dtype(*values: Any) -> np.dtype:
+    """The widest precision among the arrays. Python numbers, lists and integers have no say."""
+    declared = [
+        value.dtype
+        for value in values
+        if isinstance(value, np.ndarray | jax.Array)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    narrow = declared and all(dtype.itemsize <= 4 for dtype in declared)
+    return np.dtype(np.float32) if narrow else default_float()
+
+
+def as_floats(name: str, value: Any, dtype: DTypeLike) -> Any:
+    """A NumPy array, or a JAX array if `value` is traced. Every kind of gap becomes NaN."""
+    if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
+        return jnp.asarray(value, dtype)
+    array = _to_numpy(name, value)
+    if array.dtype.kind in "cmMSU":
+        raise ValueError(f"`{name}` must hold real numbers, but its type is {array.dtype}.")
+    with np.errstate(over="ignore"):  # what overflows is caught where finite values are required
+        return array.astype(dtype, copy=False)
+
+
+def _to_numpy(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _to_numpy(name, value.data))
+    if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, without importing it
+        value = value.to_numpy()
+    if isinstance(value, list | tuple) and not all(isinstance(v, numbers.Real) for v in value):
+        return _from_rows(name, value)
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array
+    if array.ndim:
+        return _from_rows(name, list(array))
+    if _is_gap(array.item()):
+        return np.array(np.nan)
+    if not isinstance(array.item(), numbers.Number):
+        raise ValueError(f"`{name}` must hold real numbers, but it holds {array.item()!r}.")
+    return np.array(float(array.item()))
+
+
+def _is_gap(value: Any) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
+
+
+def _from_rows(name: str, rows: list | tuple) -> np.ndarray:
+    """Stack a sequence in which a gap may stand for a whole row."""
+    arrays = [None if _is_gap(row) else _to_numpy(name, row) for row in rows]
+    shapes = sorted({array.shape for array in arrays if array is not None})
+    if len(shapes) > 1:
+        raise ValueError(f"The entries of `{name}` must have one shape, but they have {shapes}.")
+    gap = np.full(shapes[0] if shapes else (), np.nan)
+    return np.array([gap if array is None else array for array in arrays])
+
+
+def first_index(mask: np.ndarray) -> str:
+    """Where `mask` first holds, as a subscript for a message."""
+    return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""
+
+
+def as_finite(name: str, value: Any, dtype: DTypeLike) -> Any:
+    """`as_floats`, refusing concrete values that are missing, infinite or too large for `dtype`."""
+    array = as_floats(name, value, dtype)
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        bad = ~np.isfinite(array)
+        found = "NaN" if np.isnan(array[bad][0]) else f"infinite in {array.dtype}"
+        raise ValueError(f"`{name}` must be finite, but {name}{first_index(bad)} is {found}.")
+    return array
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number, {least} or more, but it is {value!r}.")
+    return int(value)
+
+
+def as_positive(name: str, value: Any) -> Any:
+    number = as_finite(name, value, np.float64 if not is_traced(value) else working_dtype(value))
+    if number.ndim or (isinstance(number, np.ndarray) and number <= 0):
+        raise ValueError(f"`{name}` must be one positive number, but it is {value!r}.")
+    return number
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for concrete values, which keeps them in float64 and on the host; otherwise JAX's."""
+    return jnp if is_traced(values) else np

@@ -1,0 +1,114 @@
+"""Model functions that JAX cannot trace, called on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+# XLA passes on only the text of an exception. The exception itself waits here for `reraising`.
+_raised: list[Exception] = []
+
+
+class NoDerivativeError(TypeError):
+    """Something asked for the derivative of a black box."""
+
+
+def black_box(fn: Callable, size: int, *, vectorised: bool = False) -> Callable:
+    """Turn plain Python, NumPy, SciPy or compiled code into a drift or an observation.
+
+    All sample points go to the host in one call. Points that are not finite, as those of a failed
+    run, never reach `fn`. It must be free of side effects, and may be called from several threads.
+
+    A black box has no derivative, so `ItoTaylor`, `Jacobian` and `jax.grad` refuse it. `fit` and
+    `tune_alpha` take differences instead; pass the parameters through the Model's `args`.
+
+    Args:
+        fn: `fn(t, x, args)` or `fn(t, x, args, u)`, on NumPy values. `x` is `[n]`.
+        size: The length of what `fn` returns: `n` for a drift, `m` for an observation.
+        vectorised: If true, `x` is `[points, n]` and `fn` returns `[points, size]`. All points of
+            one call share `t`, `args` and `u`.
+    """
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function, but it is a {type(fn).__name__}.")
+    if not isinstance(size, int | np.integer) or size < 1:
+        raise ValueError(f"`size` must be a whole number, 1 or more, but it is {size!r}.")
+
+    @functools.wraps(fn, updated=())
+    def model_function(t: Array, x: Array, *rest: Any) -> Array:
+        context, static = eqx.partition((t, *rest), eqx.is_array)
+        host = functools.partial(_on_host, fn, int(size), vectorised, static)
+        shape = jax.ShapeDtypeStruct((int(size),), x.dtype)
+
+        @jax.custom_jvp
+        def call(x: Array, context: Any) -> Array:
+            return jax.pure_callback(host, shape, x, context, vmap_method="expand_dims")
+
+        call.defjvp(_refuse)
+        return call(x, context)
+
+    return model_function
+
+
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NoDerivativeError(
+        "A black_box function has no derivative, which ItoTaylor, Jacobian and jax.grad need. Use "
+        "the RungeKutta or EulerMaruyama scheme with the DerivativeFree, Cubature or Unscented "
+        "transform. For parameters use fit or tune_alpha, which take differences."
+    )
+
+
+def _on_host(fn: Callable, size: int, vectorised: bool, static: Any, x: Any, context: Any) -> Any:
+    """Evaluate `fn` over the leading axes that `vmap` has put on every argument."""
+    x = np.asarray(x)
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, context))
+    depth = x.ndim - 1
+    contexts = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in leaves))
+    x = np.broadcast_to(x, (*np.broadcast_shapes(contexts, x.shape[:-1]), x.shape[-1]))
+    values = np.full((*x.shape[:-1], size), np.nan, x.dtype)
+    for index in np.ndindex(contexts):
+        own = (np.broadcast_to(leaf, contexts + leaf.shape[depth:])[index] for leaf in leaves)
+        t, *rest = eqx.combine(structure.unflatten(own), static)
+        group = tuple(
+            slice(None) if count == 1 else i for i, count in zip(index, contexts, strict=True)
+        )
+        usable = np.isfinite(x[group]).all(axis=-1) & np.isfinite(t)
+        if usable.any():
+            points = x[group][usable]
+            calls = [points] if vectorised else points
+            values[group][usable] = np.vstack([_evaluate(fn, size, t, p, rest) for p in calls])
+    return values
+
+
+def _evaluate(fn: Callable, size: int, t: Any, x: np.ndarray, rest: list) -> np.ndarray:
+    expected = (*x.shape[:-1], size)
+    try:
+        returned = fn(t, x, *rest)
+        if returned is None:
+            raise ValueError(f"A black_box function must return shape {expected}, not None.")
+        value = np.asarray(returned, x.dtype)
+        if value.shape != expected and (*value.shape, 1) != expected:
+            raise ValueError(
+                f"A black_box function must return shape {expected}, but it returned {value.shape}."
+            )
+    except Exception as error:
+        error.add_note(
+            f"Raised in the black box {getattr(fn, '__name__', fn)} at t = {t}, x = {x}."
+        )
+        _raised[:] = [error]
+        raise
+    return value.reshape(expected)
+
+
+def reraising(call: Callable[..., Any], *arguments: Any) -> Any:
+    """Call compiled code. If a black box fails in it, raise that box's own exception."""
+    try:
+        return call(*arguments)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        for cause in _raised:
+            if cause.__notes__[-1].splitlines()[0] in str(error):
+                raise cause from None
+        raise

@@ -1,0 +1,130 @@
+"""The `Model`."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .arrays import as_finite, default_float, working_dtype
+from .clock import check_unit, read_start
+from .covariance import as_covariance, check_size, entries
+
+
+class Model(eqx.Module):
+    """A state `dx = f(t, x) dt + G dβ`, read as `y = h(t, x) + v`, and a Gaussian prior.
+
+    Functions take `(t, x, args)`, and a fourth argument `u` when there are inputs. They are written
+    for one state `x` of shape `[n]`, and may be Equinox modules. A covariance is a scalar (times the
+    identity), a vector of variances, a matrix or a `Factor`, and may be singular.
+
+    Args:
+        drift: `f`, which returns `[n]`.
+        diffusion: `G`, of shape `[n, q]`. A scalar or a vector is a diagonal `G`. Or a function.
+        observation: `h`, which returns `[m]`, or a scalar for one sensor.
+        observation_cov: `R`, the covariance of `v`, of size `m`. Or a function.
+        initial_mean: The prior's mean, `[n]`.
+        initial_cov: The prior's covariance, of size `n`.
+        diffusion_cov: `Q`, the covariance of `β` per unit of time, of size `q`.
+        t0: The prior's time, a number or a date. `None` means the first time of the data.
+        args: Any pytree, handed to the functions. Its floats are data: new values compile nothing.
+        angles: The indices of those components of a reading that are angles, in radians.
+        time_unit: What one unit of `t` is when times are dates: `"s"`, `"h"`, `"D"` and so on.
+    """
+
+    drift: Callable
+    diffusion: Any
+    observation: Callable
+    observation_cov: Any
+    initial_mean: Float[Array, " n"]
+    initial_cov: Any
+    diffusion_cov: Any
+    t0: Any
+    args: Any
+    angles: tuple[int, ...] = eqx.field(static=True)
+    time_unit: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        drift: Callable,
+        diffusion: Any,
+        observation: Callable,
+        observation_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        diffusion_cov: Any = 1.0,
+        t0: Any = None,
+        args: Any = None,
+        angles: Sequence[int] = (),
+        time_unit: str | None = None,
+    ) -> None:
+        covariances = map(entries, (observation_cov, initial_cov, diffusion_cov))
+        dtype = working_dtype(initial_mean, diffusion, *covariances)
+        self.drift = _as_function("drift", drift)
+        self.observation = _as_function("observation", observation)
+        self.initial_mean = jnp.atleast_1d(as_finite("initial_mean", initial_mean, dtype))
+        self.initial_cov = as_covariance("initial_cov", initial_cov, dtype)
+        self.diffusion_cov = as_covariance("diffusion_cov", diffusion_cov, dtype)
+        if callable(diffusion):
+            self.diffusion = _as_function("diffusion", diffusion)
+        else:
+            self.diffusion = jnp.asarray(as_finite("diffusion", diffusion, dtype))
+        if callable(observation_cov):
+            self.observation_cov = _as_function("observation_cov", observation_cov)
+        else:
+            self.observation_cov = as_covariance("observation_cov", observation_cov, dtype)
+        check_unit(time_unit)
+        self.time_unit = time_unit
+        self.t0 = read_start("t0", t0, time_unit)
+        self.args = jax.tree.map(_as_data, args)
+        self.angles = _as_indices(angles)
+
+    def __check_init__(self) -> None:
+        if self.initial_mean.ndim != 1 or not self.initial_mean.size:
+            raise ValueError(
+                f"`initial_mean` must have shape (n,), but its shape is {self.initial_mean.shape}."
+            )
+        n = len(self.initial_mean)
+        check_size("initial_cov", self.initial_cov, n, f"`initial_mean` has {n} entries")
+        if not callable(self.diffusion):
+            count_sources(self.diffusion.shape, n, self.diffusion_cov)
+
+
+def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Any) -> int:
+    """The number q of Brownian motions, from a diffusion of this shape."""
+    if len(shape) > 2 or shape[:1] not in ((), (n,)) or 0 in shape:
+        raise ValueError(
+            f"`diffusion` must be a scalar or have shape ({n},) or ({n}, q), because "
+            f"`initial_mean` has {n} entries, but its shape is {shape}."
+        )
+    q = shape[1] if len(shape) == 2 else n
+    check_size("diffusion_cov", diffusion_cov, q, f"`diffusion` has {q} columns")
+    return q
+
+
+def check_model(name: str, model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"`{name}` must be a Model, but it is a {type(model).__name__}.")
+
+
+def _as_function(name: str, fn: Any) -> Callable:
+    """A callable pytree with no function as a leaf, so that plain `jax.jit` accepts a Model."""
+    if not callable(fn):
+        raise TypeError(f"`{name}` must be a function of (t, x, args), not a {type(fn).__name__}.")
+    return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+
+
+def _as_data(leaf: Any) -> Any:
+    return jnp.asarray(leaf, default_float()) if isinstance(leaf, float) else leaf
+
+
+def _as_indices(angles: Any) -> tuple[int, ...]:
+    indices = np.atleast_1d(angles).tolist()
+    if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in indices):
+        raise ValueError(f"`angles` must list indices into a reading, but it is {angles!r}.")
+    return tuple(indices)

@@ -1,0 +1,171 @@
+"""A Model made ready for compiled code: checked functions in one precision, and roots of noise."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._linalg.arrays import Flags, Matrix, Vector, matmul
+from .covariance import Factor, check_size, entries, is_diagonal, root
+from .model import Model, count_sources
+from .points import Points, at_means, at_points
+
+
+class Moment(NamedTuple):
+    """A time, and the input at that time if there are inputs."""
+
+    t: Array
+    u: Array | None
+
+
+class Noise(NamedTuple):
+    """The noise of a reading."""
+
+    root: Matrix
+    valid: Flags
+    diagonal: bool
+
+
+class System:
+    """The equations of a model, as the schemes and steps use them.
+
+    `f` and `h` take one `Moment` and one state. All else has the runs on its last axis.
+    """
+
+    def __init__(self, model: Model, dtype: np.dtype, now: Moment, m: int | None = None) -> None:
+        self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
+        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
+        self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
+        self.f = self._bind("drift", self._check_drift)
+        self.h = self._bind("observation", lambda y: self._check_reading(y, m))
+        self.constant_diffusion = not callable(model.diffusion)
+
+        if self.constant_diffusion:
+            shape = jnp.shape(model.diffusion)
+        else:
+            self._g = self._bind("diffusion", lambda g: _cast(g, dtype))
+            shape = self._g.eval_shape(*self._example).shape
+        q = count_sources(shape, self.n, model.diffusion_cov)
+        self._q_root, self.valid = root(_shared(model.diffusion_cov, dtype), q)
+        if self.constant_diffusion:
+            self._g_star = self._times_q_root(_shared(model.diffusion, dtype))
+
+    @property
+    def m(self) -> int:
+        return self.h.eval_shape(*self._example).shape[0]
+
+    def drift(self, now: Moment, x: Points) -> Points:
+        return at_points(self.f, now, x)
+
+    def diffusion(self, now: Moment, mean: Any) -> Matrix:
+        """`G* = G Q^½`."""
+        if self.constant_diffusion:
+            return self._g_star
+        return self._times_q_root(at_means(self._g, now, mean))
+
+    def observe(self, now: Moment, x: Matrix) -> Matrix:
+        return at_points(self.h, now, Points.of(x)).array
+
+    def reading_noise(self) -> Callable[[Moment, Vector], Noise]:
+        """The noise of a reading, as a function. A constant `R` is factorised once, here."""
+        m = self.m
+
+        def check(cov: Any) -> Any:
+            check_size("observation_cov", cov, m, f"a reading has {m} components")
+            return cov
+
+        def noise(cov: Any) -> Noise:
+            return Noise(*root(cov, m), is_diagonal(cov))
+
+        if not callable(self.model.observation_cov):
+            constant = noise(_shared(check(self.model.observation_cov), self.dtype))
+            return lambda now, mean: constant
+        cov = self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype)))
+        return lambda now, mean: noise(at_means(cov, now, mean))
+
+    def wrap(self, difference: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+        """A difference of readings, with its angles brought into [−π, π]."""
+        m, angles = len(difference), self.model.angles
+        if not angles:
+            return difference
+        if not all(-m <= index < m for index in angles):
+            raise ValueError(f"`angles` is {angles}, but a reading has only {m} components.")
+        is_angle = np.isin(np.arange(m), np.mod(angles, m)).reshape(m, *[1] * (difference.ndim - 1))
+        return difference - jnp.where(is_angle, 2 * np.pi * jnp.round(difference / (2 * np.pi)), 0)
+
+    def _times_q_root(self, g: Array) -> Matrix:
+        return matmul(g, self._q_root) if g.ndim == 3 else jnp.expand_dims(g, -2) * self._q_root
+
+    def _bind(self, name: str, finish: Callable[[Any], Any]) -> Any:
+        """One of the model's functions. Under `jit`, its Python runs once however often it is used."""
+        fn = getattr(self.model, name)
+
+        def call(now: Moment, x: Array) -> Any:
+            arguments = (now.t, x, self.model.args, *([] if now.u is None else [now.u]))
+            _check_signature(name, fn, len(arguments))
+            try:
+                value = fn(*arguments)
+            except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as e:
+                e.add_note(f"Write `{name}` with jax.numpy, or wrap it in dfekf_jax.black_box.")
+                raise
+            if value is None:
+                raise ValueError(f"`{name}` returned None instead of an array.")
+            return finish(value)
+
+        return jax.jit(call)
+
+    def _check_drift(self, value: Any) -> Array:
+        value = _cast(value, self.dtype)
+        if jnp.atleast_1d(value).shape != (self.n,):
+            raise ValueError(
+                f"`drift` must return shape ({self.n},), like `initial_mean`, but it returned "
+                f"shape {value.shape}."
+            )
+        return jnp.atleast_1d(value)
+
+    def _check_reading(self, value: Any, m: int | None) -> Array:
+        value = _cast(value, self.dtype)
+        if value.ndim > 1 or not value.size or m not in (None, value.size):
+            expected = "(m,)" if m is None else f"({m},), like a reading in `ys`"
+            raise ValueError(
+                f"`observation` must return shape {expected}, but it returned shape {value.shape}."
+            )
+        return jnp.atleast_1d(value)
+
+
+def prior_of(model: Model, dtype: np.dtype) -> tuple[Vector, Matrix, Flags]:
+    """The prior's mean, a lower triangular root of its covariance, and whether that is valid."""
+    n = len(model.initial_mean)
+    check_size("initial_cov", model.initial_cov, n, f"`initial_mean` has {n} entries")
+    return _shared(model.initial_mean, dtype), *root(_shared(model.initial_cov, dtype), n)
+
+
+def _cast(value: Any, dtype: np.dtype) -> Any:
+    array = jnp.asarray(entries(value), dtype)
+    return Factor(array) if isinstance(value, Factor) else array
+
+
+def _shared(value: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda array: array[..., None], _cast(value, dtype))
+
+
+def _check_signature(name: str, fn: Callable, count: int) -> None:
+    while isinstance(fn, jax.tree_util.Partial) and not (fn.args or fn.keywords):
+        fn = fn.func
+    try:
+        signature = inspect.signature(fn)
+    except ValueError:  # compiled code need not have one
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        expected = (
+            "(t, x, args, u), because there are" if count == 4 else "(t, x, args), as there are no"
+        )
+        raise TypeError(
+            f"`{name}` must take {expected} `inputs`, but it takes {signature}."
+        ) from None

@@ -1,0 +1,1 @@
+"""Simulation, and Monte Carlo studies of filters."""

@@ -1,0 +1,150 @@
+"""Sample paths and readings, from the same stages that the filter takes."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._inference.job import Data, Job, Setup, prepare, unpack
+from .._inference.sweep import Leg, sweep
+from .._linalg.arrays import Matrix, Vector, matvec
+from .._method.method import DEFAULT_METHOD, Method
+from .._method.schemes import Interval, Scheme, Stage
+from .._model.arrays import as_count
+from .._model.model import Model
+from .._model.points import Points
+from .._model.staging import is_traced
+from .._model.system import System
+
+
+def step(
+    system: System, scheme: Scheme, stage: Stage, x: Vector, shock: Callable[[Matrix], Vector]
+) -> Vector:
+    """One stage of a path. `shock` multiplies the noise columns by standard normal numbers."""
+    moved = x + scheme.increment(system, stage, Points.of(x[:, None])).array[:, 0]
+    return moved + shock(scheme.noise(system, stage, x, moved))
+
+
+class _Path(NamedTuple):
+    x: Vector
+    keys: PRNGKeyArray  # one for each run, renewed at every reading
+
+
+def _fold(keys: PRNGKeyArray, number: Any) -> PRNGKeyArray:
+    return jax.vmap(jax.random.fold_in, (0, None))(keys, number)
+
+
+def _shock(keys: PRNGKeyArray, columns: Matrix) -> Vector:
+    draw = jax.vmap(
+        lambda key: jax.random.normal(key, columns.shape[1:2], columns.dtype), out_axes=-1
+    )
+    return matvec(columns, draw(keys))
+
+
+# What a key is folded with. Stages count up from the last of these.
+_NEXT, _READING, _START, _STAGES = range(4)
+
+
+def paths(setup: Setup, data: Data) -> tuple[Array, Array]:
+    """The kernel. A run's randomness comes from the key and the run's index, and nothing else."""
+    (key, draw_start), indices = setup.extra, data.extra
+    steps, legs, prior = unpack(setup, data)
+    system, scheme, noise = steps.system, steps.scheme, steps.system.reading_noise()
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+
+    def advance(path: _Path, interval: Interval, index: Array) -> _Path:
+        keys, stage = _fold(path.keys, _STAGES + index), scheme.stage(interval, index)
+        return path._replace(x=step(system, scheme, stage, path.x, lambda c: _shock(keys, c)))
+
+    def visit(path: _Path, leg: Leg, _: None) -> tuple[_Path, tuple]:
+        x = jnp.where((leg.fault == 0) & system.valid, path.x, jnp.nan)
+        error = noise(leg.end, x)
+        y = system.observe(leg.end, x[:, None])[:, 0] + _shock(
+            _fold(path.keys, _READING), error.root
+        )
+        return _Path(x, _fold(path.keys, _NEXT)), (
+            x,
+            jnp.where(error.valid, system.wrap(y), jnp.nan),
+        )
+
+    x = prior.mean + _shock(_fold(keys, _START), prior.held) if draw_start else prior.mean
+    return sweep(advance, visit, _Path(x, keys), legs, None, scheme, setup.mesh)[1]
+
+
+def simulation(
+    key: PRNGKeyArray,
+    model: Model,
+    times: Any,
+    scheme: Scheme,
+    indices: Any,
+    start: str,
+    **options: Any,
+) -> Job:
+    """The job that `paths` runs, for the runs with these indices."""
+    if start not in ("draw", "mean"):
+        raise ValueError(f'`start` must be "draw" or "mean", but it is {start!r}.')
+    job = prepare(model, times, None, Method(scheme=scheme), **options)
+    return job.given((as_key(key), start == "draw"), indices)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if (
+        not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
+        or key.ndim
+    ):
+        raise TypeError(
+            f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r}."
+        )
+    return key
+
+
+def simulate(
+    key: PRNGKeyArray,
+    model: Model,
+    times: Any,
+    scheme: Scheme = DEFAULT_METHOD.scheme,
+    *,
+    runs: int | None = None,
+    inputs: Any = None,
+    interpolation: str = "hold",
+    start: str = "draw",
+) -> tuple[Float[Array, "... K n"], Float[Array, "... K m"]]:
+    """Draw `(states, ys)`, of shapes `[K, n]` and `[K, m]`.
+
+    Args:
+        key: A JAX random key. Run `i` depends on this and `i` alone.
+        model: The equations and the prior.
+        times: `[K]` numbers or dates, or `[runs, K]`.
+        scheme: How paths cross an interval. Make it fine enough for its error not to show.
+        runs: If given, both results have a leading axis of this length.
+        inputs: As in `filter` and `filter_batch`.
+        interpolation: As in `filter`.
+        start: `"draw"` draws each start from the prior; `"mean"` puts it at the prior's mean.
+    """
+    indices = np.arange(1 if runs is None else as_count("runs", runs), dtype=np.uint32)
+    job = simulation(
+        key,
+        model,
+        times,
+        scheme,
+        indices,
+        start,
+        runs=runs,
+        inputs=inputs,
+        interpolation=interpolation,
+    )
+    states, ys = job.run(paths)
+    if not is_traced(states, ys) and not (np.isfinite(states).all() and np.isfinite(ys).all()):
+        warnings.warn(
+            "Some simulated states or readings are not finite. Give `scheme` more substeps, and "
+            "check where the model's functions return NaN.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return states, ys
