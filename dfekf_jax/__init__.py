@@ -20,3 +20,4 @@ from ._model.black_box import black_box
 from ._model.covariance import Factor
 from ._model.model import Model
 from ._study.simulate import simulate
+from . import paper

@@ -1,5 +1,6 @@
 """The two steps of the filter. Every array has the runs on its last axis."""
 
+import functools
 import math
 from typing import Any, NamedTuple, Protocol
 
@@ -82,6 +83,8 @@ class Steps:
         """One stage of a prediction: a flow, and then noise."""
         form, stage = form or self.form, self.scheme.stage(interval, index)
 
+        # Reverse mode is quicker to repeat the flow than to store all that it computes.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def increment(points: Matrix) -> Matrix:
             return self.scheme.increment(self.system, stage, Points.of(points)).array
 

@@ -93,9 +93,7 @@ def _terms(a: Matrix, b: Matrix) -> Array:
 
 @jax.custom_jvp
 def _small_matmul(a: Matrix, b: Matrix) -> Matrix:
-    terms = _terms(a, b)
-    # XLA hands sums of this many terms to a library whose calls cost more than the work.
-    return total(terms, 1) if terms.size >= 4096 else terms.sum(1)
+    return total(_terms(a, b), 1)
 
 
 # Unrolled additions transpose into slow padding, so derivatives take the plain sum.

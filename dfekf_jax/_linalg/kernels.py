@@ -15,6 +15,10 @@ from jaxtyping import Array
 _MAX_ROWS = 14
 _MAX_COLUMNS = 42
 
+# Scheduling a small fused loop takes longer than running it. Later versions of XLA merge such loops
+# into one function by themselves; that of JAX 0.10 has to be told.
+_XLA_MERGES = jax.__version_info__ >= (0, 11)
+
 
 def is_small(matrix: Array) -> bool:
     """Whether `matrix` goes to the unrolled kernels and not to LAPACK."""
@@ -22,23 +26,38 @@ def is_small(matrix: Array) -> bool:
 
 
 def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `fn` to a single CPU function. Its keyword arguments are static.
+    """Make `fn(matrix, **static)` one operation that `vmap` only gives more runs.
 
-    XLA otherwise schedules each fused loop on its own, which takes longer than the loop. It cannot
-    compile a call to one of its libraries this way, so `fn` must hold no `dot`, `sum`, `min` or
-    `max`: add with `total`.
+    It is not differentiated: call it from a function with a rule of its own. It must hold no `dot`,
+    `min` or `max` over an axis, and must add with `total`, for XLA cannot merge calls to its
+    libraries into one function.
     """
 
     @functools.cache
-    def specialise(**options: Any) -> Callable[..., Any]:
-        plain = jax.jit(functools.wraps(fn)(lambda *arrays: fn(*arrays, **options)))
+    def specialise(**options: Any) -> Callable[[Array], Any]:
+        plain = jax.jit(functools.partial(fn, **options))
 
-        def merged(*arrays: Array) -> Any:
-            return set_xla_metadata(plain(*arrays), xla_cpu_small_call="true", inlineable="false")
+        def merged(matrix: Array) -> Any:
+            return set_xla_metadata(plain(matrix), xla_cpu_small_call="true", inlineable="false")
 
-        return jax.jit(lambda *arrays: lax.platform_dependent(*arrays, cpu=merged, default=plain))
+        @jax.custom_batching.custom_vmap
+        def kernel(matrix: Array) -> Any:
+            if _XLA_MERGES:
+                return plain(matrix)
+            return lax.platform_dependent(matrix, cpu=merged, default=plain)
 
-    return lambda *arrays, **options: specialise(**options)(*arrays)
+        @kernel.def_vmap
+        def _(size: int, batched: Any, matrices: Array) -> Any:
+            runs = matrices.shape[-1]
+            results = kernel(jnp.moveaxis(matrices, 0, -2).reshape(*matrices.shape[1:-1], size * runs))
+            results = jax.tree.map(
+                lambda r: jnp.moveaxis(r.reshape(*r.shape[:-1], size, runs), -2, 0), results
+            )
+            return results, jax.tree.map(lambda _: True, results)
+
+        return jax.jit(kernel)
+
+    return lambda matrix, **options: specialise(**options)(matrix)
 
 
 def settle(x: Array) -> Array:
@@ -47,12 +66,16 @@ def settle(x: Array) -> Array:
     XLA recomputes cheap expressions wherever they are used, which costs exponential time in a
     recurrence, and it drops `optimization_barrier` before it decides. It never repeats a reduction.
     """
+    if x.shape[-1] == 1:  # for one run, recomputing is the cheaper
+        return x
     first = lax.broadcasted_iota(jnp.int32, (2, *x.shape), 0) == 0
     return lax.reduce_prod(jnp.where(first, x, 1), (0,))
 
 
 def total(x: Array, axis: int) -> Array:
-    """Sum over a short axis, as additions that vectorise over the runs."""
+    """Sum over a short axis. XLA would hand that of many runs to a library, which is slower here."""
+    if x.shape[-1] == 1:
+        return lax.reduce_sum(x, (axis,))
     terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))
     return settle(lax.squeeze(functools.reduce(lax.add, terms), (axis,)))
 

@@ -6,34 +6,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._model.components import Parts, split
 from .._model.system import Moment
 
 # Above this many entries in G*, its columns are taken in turn, so that no n×n×n array is formed.
 _MAX_AT_ONCE = 256
 
 
-def expand_drift(
-    f: Callable[[Moment, Array], Array],
+def l0(
+    f: Callable[[Moment, Parts], Parts],
     now: Moment,
     rate: Moment,
-    x: Float[Array, " n"],
+    x: Parts,
     g_star: Float[Array, "n q"],
-) -> tuple[Array, Array, Array]:
-    """`f`, and the two parts of `L0 f`: `∂f/∂t + J f` and `½ Σⱼ ∂²f[gⱼ, gⱼ]`.
+) -> Parts:
+    """`L0 f = ∂f/∂t + J f + ½ Σⱼ ∂²f[gⱼ, gⱼ]`. `rate` is how fast the time and the input change."""
+    _, transport = jax.jvp(f, (now, x), (rate, f(now, x)))
 
-    `rate` is how fast the time and the input change.
-    """
-    value = f(now, x)
-    _, transport = jax.jvp(f, (now, x), (rate, value))
-
-    def curvature(g: Array) -> Array:
-        def slope(x: Array) -> Array:
+    def curvature(g: Parts) -> Parts:
+        def slope(x: Parts) -> Parts:
             return jax.jvp(lambda x: f(now, x), (x,), (g,))[1]
 
         return jax.jvp(slope, (x,), (g,))[1]
 
+    def add_half(sums: Parts, terms: Parts) -> Parts:
+        return tuple(a + b / 2 for a, b in zip(sums, terms, strict=True))
+
     if g_star.size <= _MAX_AT_ONCE:
-        bend = jax.vmap(curvature)(g_star.T).sum(axis=0)
-    else:
-        bend, _ = jax.lax.scan(lambda s, g: (s + curvature(g), None), jnp.zeros_like(x), g_star.T)
-    return value, transport, bend / 2
+        terms = jax.vmap(curvature, -1)(split(g_star))
+        return add_half(transport, tuple(jnp.sum(term, axis=0) for term in terms))
+    return jax.lax.scan(lambda s, g: (add_half(s, curvature(split(g))), None), transport, g_star.T)[0]

@@ -15,7 +15,7 @@ from .._model.arrays import as_count, as_positive
 from .._model.clock import HostFloat
 from .._model.points import Points, at_points
 from .._model.system import Moment, System
-from .ito import expand_drift
+from .ito import l0
 from .transforms import directional_derivatives
 
 
@@ -138,10 +138,8 @@ class ItoTaylor(Scheme):
         if slope is None and now.u is not None:
             slope = jnp.zeros_like(now.u)
         context = now, Moment(jnp.ones_like(now.t), slope), system.diffusion(now, None)
-        f, transport, bend = at_points(
-            lambda c, x: expand_drift(system.f, c[0], c[1], x, c[2]), context, x
-        )
-        return (f + (transport + bend) * (step / 2)) * step
+        l0_f = at_points(lambda c, x: l0(system.f, c[0], c[1], x, c[2]), context, x)
+        return (system.drift(now, x) + l0_f * (step / 2)) * step
 
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
         now, step = stage.at(0), stage.step

@@ -1,33 +1,29 @@
 """Functions of one state, applied to all sample points of all runs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-# Up to this length a vector is held component by component.
-_MAX_SEPARATE = 12
+from .components import Parts, join, split
 
 
-class Points(eqx.Module):
-    """Vectors at every sample point of every run, which add and scale like `[size, points, runs]`.
+@dataclasses.dataclass(frozen=True)
+class Points:
+    """Vectors at every sample point of every run. They add and scale like `[size, points, runs]`."""
 
-    A short vector is held as one array for each component. XLA then cancels the indexing and the
-    `jnp.array([...])` in a typical model, and is left with plain loops over the runs.
-    """
-
-    parts: tuple[Array, ...]
+    parts: Parts
 
     @staticmethod
     def of(array: Float[Array, "size points runs"]) -> "Points":
-        return Points(_split(array))
+        return Points(split(array))
 
     @property
     def array(self) -> Float[Array, "size points runs"]:
-        return _join(self.parts, 3)
+        return join(self.parts, 3)
 
     def __add__(self, other: "Points") -> "Points":
         return Points(tuple(map(jax.lax.add, self.parts, other.parts)))
@@ -35,16 +31,6 @@ class Points(eqx.Module):
     def __mul__(self, factor: Float[Array, " runs"]) -> "Points":
         spread = jnp.broadcast_to(factor, self.parts[0].shape)
         return Points(tuple(jax.lax.mul(part, spread) for part in self.parts))
-
-
-def _split(array: Array) -> tuple[Array, ...]:
-    if len(array) > _MAX_SEPARATE:
-        return (array,)
-    return tuple(jax.lax.index_in_dim(array, i, keepdims=False) for i in range(len(array)))
-
-
-def _join(parts: tuple[Array, ...], ndim: int) -> Array:
-    return parts[0] if parts[0].ndim == ndim else jnp.stack(parts)
 
 
 def _per_run(fn: Callable[..., Any], context: Any) -> tuple[Callable[..., Any], list, list]:
@@ -55,19 +41,12 @@ def _per_run(fn: Callable[..., Any], context: Any) -> tuple[Callable[..., Any], 
     return lambda leaves, *rest: fn(structure.unflatten(leaves), *rest), leaves, axes
 
 
-def at_points(fn: Callable[[Any, Array], Any], context: Any, points: Points) -> Any:
-    """`fn(context, x)` everywhere. Each vector that it returns becomes `Points`.
-
-    The leaves of `context` have the runs on their last axis.
-    """
-    whole = points.parts[0].ndim - 2
-
-    def one(context: Any, parts: tuple[Array, ...]) -> Any:
-        return jax.tree.map(lambda y: Points(_split(y)), fn(context, _join(parts, 1)))
-
-    one, leaves, axes = _per_run(one, context)
-    result = jax.vmap(jax.vmap(one, (axes, whole)), (None, whole))(leaves, points.parts)
-    return jax.tree.map(lambda part: jnp.moveaxis(part, 2, 0) if part.ndim == 3 else part, result)
+def at_points(fn: Callable[[Any, Parts], Parts], context: Any, points: Points) -> Points:
+    """`fn(context, x)` everywhere. The leaves of `context` have the runs on their last axis."""
+    axis = points.parts[0].ndim - 2
+    one, leaves, axes = _per_run(fn, context)
+    parts = jax.vmap(jax.vmap(one, (axes, axis)), (None, axis))(leaves, points.parts)
+    return Points(tuple(jnp.moveaxis(part, 2, 0) if part.ndim == 3 else part for part in parts))
 
 
 def at_means(fn: Callable[[Any, Array], Any], context: Any, means: Float[Array, "n runs"]) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg.arrays import Flags, Matrix, Vector, matmul
+from .components import by_components, join, split
 from .covariance import Factor, check_size, entries, is_diagonal, root
 from .model import Model, count_sources
 from .points import Points, at_means, at_points
@@ -33,21 +34,22 @@ class Noise(NamedTuple):
 class System:
     """The equations of a model, as the schemes and steps use them.
 
-    `f` and `h` take one `Moment` and one state. All else has the runs on its last axis.
+    `f` and `h` take one `Moment` and the parts of one state. All else has the runs on its last axis.
+    Each function is under `jit`, so that its Python runs once however often it is used.
     """
 
     def __init__(self, model: Model, dtype: np.dtype, now: Moment, m: int | None = None) -> None:
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
-        self.f = self._bind("drift", self._check_drift)
-        self.h = self._bind("observation", lambda y: self._check_reading(y, m))
+        self.f = jax.jit(by_components(self._bind("drift", self._check_drift)))
+        self.h = jax.jit(by_components(self._bind("observation", lambda y: self._check_reading(y, m))))
         self.constant_diffusion = not callable(model.diffusion)
 
         if self.constant_diffusion:
             shape = jnp.shape(model.diffusion)
         else:
-            self._g = self._bind("diffusion", lambda g: _cast(g, dtype))
+            self._g = jax.jit(self._bind("diffusion", lambda g: _cast(g, dtype)))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
         self._q_root, self.valid = root(_shared(model.diffusion_cov, dtype), q)
@@ -56,7 +58,7 @@ class System:
 
     @property
     def m(self) -> int:
-        return self.h.eval_shape(*self._example).shape[0]
+        return len(jax.eval_shape(lambda now, x: join(self.h(now, split(x)), 1), *self._example))
 
     def drift(self, now: Moment, x: Points) -> Points:
         return at_points(self.f, now, x)
@@ -84,7 +86,7 @@ class System:
         if not callable(self.model.observation_cov):
             constant = noise(_shared(check(self.model.observation_cov), self.dtype))
             return lambda now, mean: constant
-        cov = self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype)))
+        cov = jax.jit(self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype))))
         return lambda now, mean: noise(at_means(cov, now, mean))
 
     def wrap(self, difference: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
@@ -101,7 +103,7 @@ class System:
         return matmul(g, self._q_root) if g.ndim == 3 else jnp.expand_dims(g, -2) * self._q_root
 
     def _bind(self, name: str, finish: Callable[[Any], Any]) -> Any:
-        """One of the model's functions. Under `jit`, its Python runs once however often it is used."""
+        """One of the model's functions, with its arguments and its result checked."""
         fn = getattr(self.model, name)
 
         def call(now: Moment, x: Array) -> Any:
@@ -116,7 +118,7 @@ class System:
                 raise ValueError(f"`{name}` returned None instead of an array.")
             return finish(value)
 
-        return jax.jit(call)
+        return call
 
     def _check_drift(self, value: Any) -> Array:
         value = _cast(value, self.dtype)

@@ -1,0 +1,66 @@
+"""Functions of a short vector, rewritten as functions of its components.
+
+A typical model indexes `x` and packs its result with `jnp.array([...])`. Kept as written, each of
+those steps moves the run axis out of the vector lanes, and becomes padding in reverse mode.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Var, jaxpr_as_fun
+from jaxtyping import Array
+
+# The components of a short vector, or a long vector whole.
+Parts = tuple[Array, ...]
+
+_MAX_SEPARATE = 12
+
+
+def split(array: Array) -> Parts:
+    return (array,) if len(array) > _MAX_SEPARATE else tuple(jnp.unstack(array))
+
+
+def join(parts: Parts, ndim: int) -> Array:
+    return parts[0] if parts[0].ndim == ndim else jnp.stack(parts)
+
+
+def by_components(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Parts], Parts]:
+    """`fn(context, x)` on parts, without any packing that is only unpacked again."""
+
+    def rewritten(context: Any, parts: Parts) -> Parts:
+        closed = jax.make_jaxpr(lambda c, p: split(fn(c, join(p, 1))))(context, parts)
+        shortened = closed.replace(jaxpr=_bypass(closed.jaxpr))
+        return tuple(jaxpr_as_fun(shortened)(*jax.tree.leaves((context, parts))))
+
+    return rewritten
+
+
+def _bypass(jaxpr: Any) -> Any:
+    """Read each scalar where it was made, and not from a vector that it was packed into."""
+    packed: dict[Var, list] = {}
+    origins: dict[Var, Any] = {}
+
+    def origin(atom: Any) -> Any:
+        return origins.get(atom, atom) if isinstance(atom, Var) else atom
+
+    equations = []
+    for equation in jaxpr.eqns:
+        inputs = [origin(atom) for atom in equation.invars]
+        equations.append(equation.replace(invars=inputs))
+        name, params, outputs = equation.primitive.name, equation.params, equation.outvars
+        known = [packed.get(atom, []) if isinstance(atom, Var) else [] for atom in inputs]
+        if name in ("stack", "broadcast_in_dim") and outputs[0].aval.shape == (len(inputs),):
+            if all(atom.aval.shape == () for atom in inputs):
+                packed[outputs[0]] = inputs
+        elif not all(known):
+            continue
+        elif name == "concatenate":
+            packed[outputs[0]] = [atom for scalars in known for atom in scalars]
+        elif name == "slice":
+            bounds = params["start_indices"], params["limit_indices"], params["strides"] or (1,)
+            packed[outputs[0]] = known[0][slice(*(bound[0] for bound in bounds))]
+        elif name in ("squeeze", "unstack"):
+            origins.update(zip(outputs, known[0], strict=True))
+    return jaxpr.replace(eqns=equations, outvars=[origin(atom) for atom in jaxpr.outvars])
