@@ -68,7 +68,7 @@ def _backward_steps(setup: Setup, data: Data, track: Track) -> tuple[_Backward, 
         return joint.anchor(filtered), (gain, belief.mean, beside(cross - matmul(gain, root), rest))
 
     _, crossings = sweep(
-        lambda belief, interval, index: steps.advance(belief, interval, index, joint),
+        lambda belief, stage: steps.advance(belief, stage, joint),
         visit,
         joint.anchor(start),
         legs,

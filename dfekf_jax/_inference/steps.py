@@ -24,7 +24,7 @@ from .._linalg.arrays import (
 )
 from .._method.forms import Deviations, Form
 from .._method.method import Method
-from .._method.schemes import Interval
+from .._method.schemes import Stage
 from .._model.model import Model
 from .._model.points import Points
 from .._model.system import Moment, Noise, System, prior_of
@@ -78,10 +78,10 @@ class Steps:
         self.signs = self.transform.signs(system.n)
 
     def advance(
-        self, belief: Belief, interval: Interval, index: Array, form: Carrier | None = None
+        self, belief: Belief, stage: Stage, form: Carrier | None = None
     ) -> Belief:
         """One stage of a prediction: a flow, and then noise."""
-        form, stage = form or self.form, self.scheme.stage(interval, index)
+        form = form or self.form
 
         # Reverse mode is quicker to repeat the flow than to store all that it computes.
         @functools.partial(jax.checkpoint, prevent_cse=False)

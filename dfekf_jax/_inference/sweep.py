@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._method.schemes import Interval, Scheme
+from .._method.schemes import Interval, Scheme, Stage
 from .._model.system import Moment
 from .mesh import TOO_MANY, Mesh
 from .status import Status, first_failure
@@ -72,7 +72,7 @@ def pick(tree: Any, index: Any) -> Any:
 
 
 def sweep(
-    advance: Callable[[Carry, Interval, Array], Carry],
+    advance: Callable[[Carry, Stage], Carry],
     visit: Callable[[Carry, Leg, Any], tuple[Carry, Any]],
     carry: Carry,
     legs: Leg,
@@ -85,14 +85,18 @@ def sweep(
     def cross(carry: Carry, interval: Interval, first: Any) -> Carry:
         count = scheme.stages(interval.substeps).max()
         if mesh.width is None:
-            return lax.fori_loop(jnp.int32(0), count, lambda j, c: advance(c, interval, j), carry)
+            return lax.fori_loop(
+                jnp.int32(0), count, lambda j, c: advance(c, scheme.stage(interval, j)), carry
+            )
 
-        def stage(carry: Carry, j: Array) -> tuple[Carry, None]:
+        def take(carry: Carry, fields: tuple) -> tuple[Carry, None]:
+            stage = Stage(interval, *fields)
             if mesh.full:
-                return advance(carry, interval, j), None
-            return lax.cond(j < count, lambda c: advance(c, interval, j), lambda c: c, carry), None
+                return advance(carry, stage), None
+            return lax.cond(stage.number < count, advance, lambda c, _: c, carry, stage), None
 
-        return lax.scan(stage, carry, first + jnp.arange(mesh.width, dtype=jnp.int32))[0]
+        numbers = first + jnp.arange(mesh.width, dtype=jnp.int32)
+        return lax.scan(take, carry, jax.vmap(lambda j: scheme.stage(interval, j)[1:])(numbers))[0]
 
     def whole_leg(carry: Carry, entry: tuple[Leg, Any]) -> tuple[Carry, Any]:
         return visit(cross(carry, entry[0].interval, 0), *entry)

@@ -37,9 +37,10 @@ class Stage(NamedTuple):
     """A flow of duration `step` that begins `elapsed` into an interval, and the noise after it."""
 
     interval: Interval
+    number: Array
     elapsed: Array
     step: Array
-    weight: Array  # the stretch of time that the noise stands for
+    noise_scale: Array  # the root of the stretch of time that the noise stands for
 
     def at(self, fraction: float) -> Moment:
         return self.interval.at(self.elapsed + fraction * self.step)
@@ -83,7 +84,8 @@ class Scheme(eqx.Module):
         """One of an interval's stages. Those past its last do nothing."""
         step = interval.length / jnp.maximum(interval.substeps, 1)
         active = jnp.where(index < interval.substeps, step, 0)
-        return Stage(interval, jnp.minimum(index, interval.substeps) * step, active, active)
+        elapsed = jnp.minimum(index, interval.substeps) * step
+        return Stage(interval, index, elapsed, active, safe_sqrt(active))
 
     @abc.abstractmethod
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
@@ -110,7 +112,7 @@ class EulerMaruyama(Scheme):
         return system.drift(stage.at(0), x) * stage.step
 
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
-        return safe_sqrt(stage.weight) * system.diffusion(stage.at(0), before)
+        return stage.noise_scale * system.diffusion(stage.at(0), before)
 
 
 class ItoTaylor(Scheme):
@@ -145,7 +147,7 @@ class ItoTaylor(Scheme):
         now, step = stage.at(0), stage.step
         g = system.diffusion(now, before)
         _, lf = directional_derivatives(lambda x: system.drift(now, Points.of(x)).array, before, g)
-        return safe_sqrt(step) * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
+        return stage.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
 
 
 # The fifth-order formula of Dormand and Prince (1980): a node and a row of weights for each slope.
@@ -190,7 +192,8 @@ class RungeKutta(Scheme):
         weight = simpson + jnp.where((joint < last) & (joint <= index) & (index <= last), tail, 0)
         flowing = (index > 0) & (index <= last)
         elapsed = jnp.clip(index - 1, 0, last) * step
-        return Stage(interval, elapsed, jnp.where(flowing, step, 0), weight * step / 24)
+        scale = safe_sqrt(weight * step / 24)
+        return Stage(interval, index, elapsed, jnp.where(flowing, step, 0), scale)
 
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
         slopes = [system.drift(stage.at(0), x)]
@@ -204,4 +207,4 @@ class RungeKutta(Scheme):
         return blend(_FINAL_WEIGHTS)
 
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
-        return safe_sqrt(stage.weight) * system.diffusion(stage.at(1), after)
+        return stage.noise_scale * system.diffusion(stage.at(1), after)

@@ -13,7 +13,7 @@ from .._inference.job import Data, Job, Setup, prepare, unpack
 from .._inference.sweep import Leg, sweep
 from .._linalg.arrays import Matrix, Vector, matvec
 from .._method.method import DEFAULT_METHOD, Method
-from .._method.schemes import Interval, Scheme, Stage
+from .._method.schemes import Scheme, Stage
 from .._model.arrays import as_count
 from .._model.model import Model
 from .._model.points import Points
@@ -56,8 +56,8 @@ def paths(setup: Setup, data: Data) -> tuple[Array, Array]:
     system, scheme, noise = steps.system, steps.scheme, steps.system.reading_noise()
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
 
-    def advance(path: _Path, interval: Interval, index: Array) -> _Path:
-        keys, stage = _fold(path.keys, _STAGES + index), scheme.stage(interval, index)
+    def advance(path: _Path, stage: Stage) -> _Path:
+        keys = _fold(path.keys, _STAGES + stage.number)
         return path._replace(x=step(system, scheme, stage, path.x, lambda c: _shock(keys, c)))
 
     def visit(path: _Path, leg: Leg, _: None) -> tuple[_Path, tuple]:
