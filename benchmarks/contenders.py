@@ -82,7 +82,9 @@ def dynamax(problem: Problem, substeps: int, unroll: bool = False) -> Run:
     def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, jax.Array]:
         q, r = scales[0] ** 2 * p.noise_cov, (scales[1] * p.r_root) ** 2
         params = ParamsNLGSSM(p.mean, p.cov, _rk4_map(p, substeps, unroll), q, p.h, r)
-        result = extended_kalman_filter(params, ys, output_fields=["filtered_means", "filtered_covariances"])
+        result = extended_kalman_filter(
+            params, ys, output_fields=["filtered_means", "filtered_covariances"]
+        )
         return result.filtered_means, result.marginal_loglik
 
     return run
@@ -168,7 +170,9 @@ def ours(problem: Problem, method: dk.Method) -> Run:
 
     def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, jax.Array]:
         scaled = dataclasses.replace(
-            model, diffusion=scales[0] * model.diffusion, observation_cov=dk.Factor(scales[1] * deviation)
+            model,
+            diffusion=scales[0] * model.diffusion,
+            observation_cov=dk.Factor(scales[1] * deviation),
         )
         result = dk.filter(scaled, problem.times, ys, method, throw=False)
         return result.means, result.log_likelihood

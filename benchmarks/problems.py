@@ -21,7 +21,9 @@ class Problem(NamedTuple):
         return float(jnp.sqrt(jnp.sum((means - self.states) ** 2, axis=-1).mean()))
 
 
-def _simulated(name: str, model: dk.Model, times: np.ndarray, runs: int, fine: int, start: str) -> Problem:
+def _simulated(
+    name: str, model: dk.Model, times: np.ndarray, runs: int, fine: int, start: str
+) -> Problem:
     data = dk.simulate(jax.random.key(0), model, times, dk.RungeKutta(fine), runs=runs, start=start)
     return Problem(name, model, times, *data, fine)
 

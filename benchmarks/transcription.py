@@ -43,7 +43,9 @@ def plain_2b(model: dk.Model, ys: jax.Array) -> jax.Array:
         mean, root = jax.lax.scan(substep, state, length=SUBSTEPS)[0]
         expected, z = push(lambda x: model.observation(0.0, x, model.args), mean, root)
         post = _triangularise(jnp.block([[z, r_root], [root, jnp.zeros((n, m))]]))
-        mean += post[m:, :m] @ jax.scipy.linalg.solve_triangular(post[:m, :m], y - expected, lower=True)
+        mean += post[m:, :m] @ jax.scipy.linalg.solve_triangular(
+            post[:m, :m], y - expected, lower=True
+        )
         return (mean, post[m:, m:]), mean
 
     return jax.lax.scan(reading, (model.initial_mean, jnp.eye(n)), ys)[1]
@@ -61,7 +63,9 @@ def main() -> None:
     theirs, ours = calls["plain"](), calls["filter_batch"]().means
     print(machine())
     print(f"plain transcription  {seconds['plain'] * 1e3:7.0f} ms   ARMSE {p.armse(theirs):.6f}")
-    print(f"filter_batch         {seconds['filter_batch'] * 1e3:7.0f} ms   ARMSE {p.armse(ours):.6f}")
+    print(
+        f"filter_batch         {seconds['filter_batch'] * 1e3:7.0f} ms   ARMSE {p.armse(ours):.6f}"
+    )
     print(f"ratio {seconds['plain'] / seconds['filter_batch']:.1f}")
     print(f"largest difference between the means {jnp.abs(theirs - ours).max():.1e}")
 

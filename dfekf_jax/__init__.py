@@ -1,5 +1,6 @@
 """Continuous-discrete derivative-free extended Kalman filters in JAX."""
 
+from . import paper, plot
 from ._inference.filter import (
     FilterResult,
     Forecast,
@@ -12,6 +13,9 @@ from ._inference.online import UpdateInfo, init, predict, update
 from ._inference.smoother import SmoothResult, sample_posterior, smooth
 from ._inference.state import State
 from ._inference.status import FilterError, Status
+from ._learning.alpha import tune_alpha
+from ._learning.fit import FitResult, fit
+from ._learning.mesh import choose_mesh
 from ._method.forms import SVD, Cholesky, Conventional
 from ._method.method import Method
 from ._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
@@ -19,5 +23,51 @@ from ._method.transforms import Cubature, DerivativeFree, Jacobian, Unscented
 from ._model.black_box import black_box
 from ._model.covariance import Factor
 from ._model.model import Model
+from ._study.consistency import Consistency, consistency
+from ._study.monte_carlo import monte_carlo
 from ._study.simulate import simulate
-from . import paper
+from ._study.study import Study
+
+__all__ = [
+    "SVD",
+    "Cholesky",
+    "Consistency",
+    "Conventional",
+    "Cubature",
+    "DerivativeFree",
+    "EulerMaruyama",
+    "Factor",
+    "FilterError",
+    "FilterResult",
+    "FitResult",
+    "Forecast",
+    "ItoTaylor",
+    "Jacobian",
+    "Method",
+    "Model",
+    "RungeKutta",
+    "SmoothResult",
+    "State",
+    "Status",
+    "Study",
+    "Unscented",
+    "UpdateInfo",
+    "black_box",
+    "choose_mesh",
+    "consistency",
+    "filter",
+    "filter_batch",
+    "fit",
+    "forecast",
+    "init",
+    "log_likelihood",
+    "monte_carlo",
+    "paper",
+    "plot",
+    "predict",
+    "sample_posterior",
+    "simulate",
+    "smooth",
+    "tune_alpha",
+    "update",
+]

@@ -13,7 +13,7 @@ from .._linalg.triangular import triangularise
 from .._method.forms import Form
 from .._method.method import Method, check_part
 from .._method.schemes import Scheme
-from .._model.arrays import as_finite, default_float, working_dtype
+from .._model.arrays import as_choice, as_finite, default_float, working_dtype
 from .._model.clock import Origin
 from .._model.model import Model, check_model
 from .._model.series import pad_runs, read_inputs, read_readings, read_schedule
@@ -113,8 +113,7 @@ def prepare(
     if batch:
         times, ys, inputs = pad_runs(times, ys, inputs)
     setup = shared_setup(model, method, state, gate, ys)
-    if interpolation not in ("hold", "linear"):
-        raise ValueError(f'`interpolation` must be "hold" or "linear", not {interpolation!r}.')
+    as_choice("interpolation", interpolation, ("hold", "linear"))
     if ys is not None:
         ys = read_readings("ys", ys, setup.dtype, batch=batch)
         runs = len(ys) if batch else None

@@ -61,6 +61,7 @@ def init(model: Model, method: Method = DEFAULT_METHOD, t: Any = None, *, u: Any
             time, origin = read_times("t", t, model.time_unit, origin)
     time = time.astype(default_float()) if is_traced(time) else np.float64(time)
     u = None if u is None else jnp.asarray(as_finite("u", u, setup.dtype))
+    warn_of_rounding(setup)
     belief = one_run(_prior, setup, None)
     return State(belief.status, time, belief.mean, u, belief.held, method.form, origin)
 
@@ -163,7 +164,6 @@ def update(
     t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
     data = resumed, Moment(Single(t), carried), Single(y.reshape(-1))
     belief, surprise, u = one_run(_update, setup, data)
-    warn_of_rounding(setup, False)
     info = UpdateInfo(
         surprise.innovation, surprise.innovation_cov, surprise.log_likelihood, surprise.gated
     )

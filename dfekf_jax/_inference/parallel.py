@@ -7,13 +7,16 @@ their last axis. Callers have the runs on the first axis, with length one for wh
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from threadpoolctl import threadpool_limits
 
+from .._linalg.kernels import MAX_ROWS
 from .._model.black_box import reraising
 from .._model.staging import is_eager, rejoin, separate, staged
 
@@ -30,14 +33,15 @@ def _runs_last(data: Any, runs: Any = None) -> Any:
     def move(leaf: Any) -> jax.Array:
         if isinstance(leaf, Single):
             return jnp.asarray(leaf.array)[..., None]
-        return jnp.moveaxis(leaf if len(leaf) == 1 else leaf.at[runs].get(mode="clip"), 0, -1)
+        whole = runs is None or len(leaf) == 1
+        return jnp.moveaxis(leaf if whole else leaf.at[runs].get(mode="clip"), 0, -1)
 
     return jax.tree.map(move, data, is_leaf=lambda leaf: isinstance(leaf, Single))
 
 
 @staged
 def one_run(kernel: Kernel, shared: Any, data: Any) -> Any:
-    """Apply a kernel to data of a single run. The result has no run axis."""
+    """Apply a kernel that gives one result, which comes without a run axis."""
     return jax.tree.map(lambda leaf: leaf[..., 0], kernel(shared, _runs_last(data)))
 
 
@@ -56,8 +60,7 @@ def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted:
     """
     devices = _devices()
     on_cpu = devices[0].platform == "cpu"
-    # A block should stay in the cache. A large state fills the lanes by itself.
-    widest = (64 if n <= 14 else 1) if on_cpu else runs
+    widest = block_size(n) if on_cpu else runs
     threads = count_cores() if on_cpu and len(devices) == 1 and is_eager() else 1
     workers = min(max(len(devices), threads), runs)
     each = -(-runs // workers)
@@ -81,8 +84,23 @@ def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted:
             result = _work(kernel, shared, data, wanted, share, np.int32(worker))
             return reraising(jax.block_until_ready, result)
 
-    with ThreadPoolExecutor(workers) as pool:
+    with _one_blas_thread() if widest == 1 else nullcontext(), ThreadPoolExecutor(workers) as pool:
         return _gather(list(pool.map(work, range(workers))), runs)
+
+
+def _one_blas_thread() -> Any:
+    """Keep LAPACK's own threads from spinning on cores that all have a worker."""
+    import scipy.linalg  # noqa: F401  (JAX calls this LAPACK, which has to be loaded to be found)
+
+    return threadpool_limits(1, user_api="blas")
+
+
+def block_size(n: int) -> int:
+    """How many runs a device should take at once."""
+    if _devices()[0].platform != "cpu":
+        return 4096
+    # A block should stay in the cache. A large state fills the vector lanes by itself.
+    return 64 if n <= MAX_ROWS else 1
 
 
 def count_cores() -> int:

@@ -75,13 +75,13 @@ def report(job: Job, value: Any, verdict: Verdict, throw: bool) -> Any:
     return raise_on_failure(value, verdict.status, verdict.failed_at) if throw else value
 
 
-def warn_of_rounding(setup: Setup, blurred: Any) -> None:
+def warn_of_rounding(setup: Setup, blurred: Any = 0.0) -> None:
     """Warn if the transform magnifies rounding too much in general, or for these readings."""
-    n = len(setup.model.initial_mean)
-    magnification = (
-        0.0 if is_traced(setup.method) else setup.method.transform.magnification(n, setup.dtype)
+    n, transform = len(setup.model.initial_mean), setup.method.transform
+    scale = (
+        0.0 if is_traced(transform) else type(transform).magnification(transform, n, setup.dtype)
     )
-    too_large = epsilon(setup.dtype) * magnification * n**0.5 > 3e-5
+    too_large = epsilon(setup.dtype) * scale * n**0.5 > 3e-5
     if too_large or (not is_traced(blurred) and np.asarray(blurred).mean() > 0.1):
         warnings.warn(
             f"Rounding in {setup.dtype} spoils the differences between sample points at this alpha. "

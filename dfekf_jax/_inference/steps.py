@@ -77,9 +77,7 @@ class Steps:
         self.form = method.form.for_linear_transform() if self.transform.linear else method.form
         self.signs = self.transform.signs(system.n)
 
-    def advance(
-        self, belief: Belief, stage: Stage, form: Carrier | None = None
-    ) -> Belief:
+    def advance(self, belief: Belief, stage: Stage, form: Carrier | None = None) -> Belief:
         """One stage of a prediction: a flow, and then noise."""
         form = form or self.form
 

@@ -1,7 +1,5 @@
 """Products, joins and norms of matrices that have the runs on their last axis."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .kernels import each_run, is_small, total
+from .kernels import is_small, total
 
 Vector = Float[Array, "rows runs"]
 Matrix = Float[Array, "rows columns runs"]
@@ -75,7 +73,8 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     """`A B`, in full precision on every device."""
     if is_small(a) and is_small(transpose(b)):
         return _small_matmul(a, b)
-    return each_run(functools.partial(jnp.matmul, precision="highest"), a, b)
+    product = jnp.matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0), precision="highest")
+    return jnp.moveaxis(product, 0, -1)
 
 
 def matvec(a: Matrix, x: Vector) -> Vector:

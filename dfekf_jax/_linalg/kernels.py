@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 # Up to these sizes, unrolled array operations beat one LAPACK call for each run.
 # `python -m benchmarks.kernels` measures the crossing.
-_MAX_ROWS = 14
-_MAX_COLUMNS = 42
+MAX_ROWS = 16
+_MAX_COLUMNS = 48
 
 # Scheduling a small fused loop takes longer than running it. Later versions of XLA merge such loops
 # into one function by themselves; that of JAX 0.10 has to be told.
@@ -22,7 +22,7 @@ _XLA_MERGES = jax.__version_info__ >= (0, 11)
 
 def is_small(matrix: Array) -> bool:
     """Whether `matrix` goes to the unrolled kernels and not to LAPACK."""
-    return matrix.shape[0] <= _MAX_ROWS and matrix.shape[1] <= _MAX_COLUMNS
+    return matrix.shape[0] <= MAX_ROWS and matrix.shape[1] <= _MAX_COLUMNS
 
 
 def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,7 +49,9 @@ def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
         @kernel.def_vmap
         def _(size: int, batched: Any, matrices: Array) -> Any:
             runs = matrices.shape[-1]
-            results = kernel(jnp.moveaxis(matrices, 0, -2).reshape(*matrices.shape[1:-1], size * runs))
+            results = kernel(
+                jnp.moveaxis(matrices, 0, -2).reshape(*matrices.shape[1:-1], size * runs)
+            )
             results = jax.tree.map(
                 lambda r: jnp.moveaxis(r.reshape(*r.shape[:-1], size, runs), -2, 0), results
             )
@@ -60,16 +62,23 @@ def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
     return lambda matrix, **options: specialise(**options)(matrix)
 
 
-def settle(x: Array) -> Array:
-    """Return `x`, stored once.
+@jax.custom_jvp
+def store(x: Array) -> Array:
+    """Return `x`, computed once.
 
     XLA recomputes cheap expressions wherever they are used, which costs exponential time in a
     recurrence, and it drops `optimization_barrier` before it decides. It never repeats a reduction.
     """
-    if x.shape[-1] == 1:  # for one run, recomputing is the cheaper
-        return x
     first = lax.broadcasted_iota(jnp.int32, (2, *x.shape), 0) == 0
     return lax.reduce_prod(jnp.where(first, x, 1), (0,))
+
+
+store.defjvps(lambda tangent, *_: tangent)
+
+
+def settle(x: Array) -> Array:
+    """`store` inside a kernel, where for a single run recomputing is the cheaper."""
+    return x if x.shape[-1] == 1 else store(x)
 
 
 def total(x: Array, axis: int) -> Array:
@@ -80,8 +89,12 @@ def total(x: Array, axis: int) -> Array:
     return settle(lax.squeeze(functools.reduce(lax.add, terms), (axis,)))
 
 
-def each_run(fn: Callable[..., Any], *matrices: Array) -> Any:
-    """Apply a function of ordinary matrices to every run."""
-    runs = max(matrix.shape[-1] for matrix in matrices)
-    spread = (jnp.broadcast_to(matrix, (*matrix.shape[:-1], runs)) for matrix in matrices)
-    return jax.vmap(fn, in_axes=-1, out_axes=-1)(*spread)
+def each_run(fn: Callable[[Array], Any], matrix: Array) -> Any:
+    """Apply a factorisation of one ordinary matrix to every run."""
+    if matrix.shape[-1] == 1:
+        return jax.tree.map(lambda result: result[..., None], fn(matrix[..., 0]))
+    # On a CPU, a batched call waits for XLA's thread pool, in which two at once can deadlock.
+    results = lax.platform_dependent(
+        jnp.moveaxis(matrix, -1, 0), cpu=functools.partial(lax.map, fn), default=jax.vmap(fn)
+    )
+    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)

@@ -27,6 +27,7 @@ from .._linalg.arrays import (
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.singular import principal_axes, svd_root
 from .._linalg.triangular import cholesky, invert_lower, triangularise
+from .._model.arrays import as_choice
 
 
 class Deviations(NamedTuple):
@@ -131,11 +132,6 @@ def _one_qr(d: Deviations, innovation: Vector) -> Conditioned:
     return Conditioned(matvec(post[m:, :m], whitened), post[m:, m:], post[:m, :m], whitened)
 
 
-def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be one of {choices}, but it is {value!r}.")
-
-
 class Cholesky(Form):
     """Hold a lower triangular factor, and update it by orthogonal transformations.
 
@@ -146,7 +142,7 @@ class Cholesky(Form):
     update: Literal["one_qr", "two_qr"] = eqx.field(static=True, default="one_qr")
 
     def __check_init__(self) -> None:
-        _check_choice("update", self.update, ("one_qr", "two_qr"))
+        as_choice("update", self.update, ("one_qr", "two_qr"))
 
     def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
         return _one_qr(d, innovation) if self.update == "one_qr" else _two_qr(self, d, innovation)
@@ -175,7 +171,7 @@ class Conventional(Form):
     root: Literal["cholesky", "svd"] = eqx.field(static=True, default="cholesky")
 
     def __check_init__(self) -> None:
-        _check_choice("root", self.root, ("cholesky", "svd"))
+        as_choice("root", self.root, ("cholesky", "svd"))
 
     def hold(self, lower: Matrix) -> Matrix:
         return gram(lower)

@@ -35,4 +35,6 @@ def l0(
     if g_star.size <= _MAX_AT_ONCE:
         terms = jax.vmap(curvature, -1)(split(g_star))
         return add_half(transport, tuple(jnp.sum(term, axis=0) for term in terms))
-    return jax.lax.scan(lambda s, g: (add_half(s, curvature(split(g))), None), transport, g_star.T)[0]
+    return jax.lax.scan(lambda s, g: (add_half(s, curvature(split(g))), None), transport, g_star.T)[
+        0
+    ]

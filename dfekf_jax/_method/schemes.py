@@ -4,14 +4,14 @@ import abc
 import functools
 import math
 import operator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
-from .._model.arrays import as_count, as_positive
+from .._model.arrays import as_choice, as_count, as_positive
 from .._model.clock import HostFloat
 from .._model.points import Points, at_points
 from .._model.system import Moment, System
@@ -53,7 +53,7 @@ class Scheme(eqx.Module):
     max_step: float | None
     max_substeps: int | None = eqx.field(static=True)
 
-    # The order of convergence of the mean and the covariance.
+    # The order of convergence of the mean and the covariance, with the default options.
     order: ClassVar[int]
     _default_substeps: ClassVar[int]
 
@@ -172,16 +172,33 @@ class RungeKutta(Scheme):
         substeps: Steps in each interval. The default is 16.
         max_step: Instead of `substeps`: each interval takes the fewest equal steps no longer.
         max_substeps: The most steps in one interval. `max_step` needs it when times are traced.
+        quadrature: `"end"` adds each step's noise at its end, as a discrete-time filter does. The
+            noise is then of first order only, but a single step costs a third as much.
     """
+
+    quadrature: Literal["simpson", "end"] = eqx.field(static=True)
 
     order: ClassVar[int] = 4
     _default_substeps: ClassVar[int] = 16
 
+    def __init__(
+        self,
+        substeps: int | None = None,
+        *,
+        max_step: float | None = None,
+        max_substeps: int | None = None,
+        quadrature: Literal["simpson", "end"] = "simpson",
+    ) -> None:
+        super().__init__(substeps, max_step=max_step, max_substeps=max_substeps)
+        self.quadrature = as_choice("quadrature", quadrature, ("simpson", "end"))
+
     def stages(self, substeps: Any) -> Any:
-        return substeps + (substeps > 0) + (substeps == 1)
+        return substeps if self.quadrature == "end" else substeps + (substeps > 0) + (substeps == 1)
 
     def stage(self, interval: Interval, index: Array) -> Stage:
         """Stage `j` flows to node `j`, so the first only adds the noise of the interval's start."""
+        if self.quadrature == "end":
+            return super().stage(interval, index)
         last = jnp.maximum(interval.substeps, 2)
         step = interval.length / last
         # Simpson's panels reach up to `joint`. An odd count ends with three steps of the 3/8 rule.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._linalg.arrays import Matrix, Vector, beside, epsilon
+from .._linalg.arrays import Matrix, Vector, beside
 from .._model.arrays import as_finite, as_positive
 
 # Maps `[size, points, runs]` to the same layout.
@@ -40,6 +40,10 @@ class Transform(eqx.Module):
         return 1.0
 
 
+def default_alpha(dtype: np.dtype) -> float:
+    return 1000.0 if dtype == np.float64 else 30.0
+
+
 class DerivativeFree(Transform):
     """The paper's transform: `n` points at `x̂ + (√n / α) S`, and differences from `fn(x̂)`.
 
@@ -53,14 +57,8 @@ class DerivativeFree(Transform):
     def __init__(self, alpha: Any = None) -> None:
         self.alpha = None if alpha is None else as_positive("alpha", alpha)
 
-    def resolve(self, dtype: np.dtype) -> Any:
-        """The alpha that is used in this precision."""
-        if self.alpha is None:
-            return 1000.0 if epsilon(dtype) < 1e-10 else 30.0
-        return self.alpha
-
     def magnification(self, n: int, dtype: np.dtype) -> Any:
-        return self.resolve(dtype) / math.sqrt(n)
+        return (default_alpha(dtype) if self.alpha is None else self.alpha) / math.sqrt(n)
 
     def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
         scale = jnp.asarray(self.magnification(len(mean), mean.dtype), mean.dtype)
@@ -83,13 +81,10 @@ class Jacobian(Transform):
 
 def directional_derivatives(fn: Map, mean: Vector, directions: Matrix) -> tuple[Vector, Matrix]:
     """`fn(x̂)` and `J D`."""
-    directions = jnp.broadcast_to(directions, (*directions.shape[:2], mean.shape[-1]))
-
-    def along(direction: Vector) -> tuple[Matrix, Matrix]:
-        return jax.jvp(fn, (mean[:, None],), (direction[:, None],))
-
-    value, slopes = jax.vmap(along, 1, (None, 1))(directions)
-    return value[:, 0], slopes[:, :, 0]
+    shape = *directions.shape[:2], mean.shape[-1]
+    points, directions = jnp.broadcast_to(mean[:, None], shape), jnp.broadcast_to(directions, shape)
+    values, slopes = jax.jvp(fn, (points,), (directions,))
+    return values[:, 0], slopes
 
 
 class _Symmetric(Transform):

@@ -93,6 +93,12 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> Any:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, but it is {value!r}.")
+    return value
+
+
 def as_positive(name: str, value: Any) -> Any:
     number = as_finite(name, value, np.float64 if not is_traced(value) else working_dtype(value))
     if number.ndim or (isinstance(number, np.ndarray) and number <= 0):

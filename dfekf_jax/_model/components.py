@@ -15,7 +15,7 @@ from jaxtyping import Array
 # The components of a short vector, or a long vector whole.
 Parts = tuple[Array, ...]
 
-_MAX_SEPARATE = 12
+_MAX_SEPARATE = 8
 
 
 def split(array: Array) -> Parts:

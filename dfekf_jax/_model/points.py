@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg.kernels import store
 from .components import Parts, join, split
 
 
@@ -19,17 +20,19 @@ class Points:
 
     @staticmethod
     def of(array: Float[Array, "size points runs"]) -> "Points":
-        return Points(split(array))
+        # A long vector fills the vector lanes by itself, so there it goes last.
+        return Points(tuple(jnp.moveaxis(p, 0, 2) if p.ndim == 3 else p for p in split(array)))
 
     @property
     def array(self) -> Float[Array, "size points runs"]:
-        return join(self.parts, 3)
+        return join(tuple(jnp.moveaxis(p, 2, 0) if p.ndim == 3 else p for p in self.parts), 3)
 
     def __add__(self, other: "Points") -> "Points":
         return Points(tuple(map(jax.lax.add, self.parts, other.parts)))
 
     def __mul__(self, factor: Float[Array, " runs"]) -> "Points":
-        spread = jnp.broadcast_to(factor, self.parts[0].shape)
+        shape = self.parts[0].shape
+        spread = jnp.broadcast_to(factor[:, None] if len(shape) == 3 else factor, shape)
         return Points(tuple(jax.lax.mul(part, spread) for part in self.parts))
 
 
@@ -43,10 +46,13 @@ def _per_run(fn: Callable[..., Any], context: Any) -> tuple[Callable[..., Any], 
 
 def at_points(fn: Callable[[Any, Parts], Parts], context: Any, points: Points) -> Points:
     """`fn(context, x)` everywhere. The leaves of `context` have the runs on their last axis."""
-    axis = points.parts[0].ndim - 2
     one, leaves, axes = _per_run(fn, context)
-    parts = jax.vmap(jax.vmap(one, (axes, axis)), (None, axis))(leaves, points.parts)
-    return Points(tuple(jnp.moveaxis(part, 2, 0) if part.ndim == 3 else part for part in parts))
+
+    def stored(parts: Parts) -> Parts:
+        return tuple(store(part) if part.ndim == 3 else part for part in parts)
+
+    everywhere = jax.vmap(jax.vmap(one, (axes, 0)), (None, 0))
+    return Points(stored(everywhere(leaves, stored(points.parts))))
 
 
 def at_means(fn: Callable[[Any, Array], Any], context: Any, means: Float[Array, "n runs"]) -> Any:

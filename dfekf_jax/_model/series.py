@@ -53,11 +53,28 @@ def pad_runs(times: Any, ys: Any, inputs: Any) -> tuple[Any, Any, Any]:
             )
     if not all(lengths):
         raise ValueError(f"Every run in `ys` needs a time, but their lengths are {lengths}.")
-    longest = max(lengths)
-    runs = [as_floats("ys", run, np.float64) for run in ys]
-    ys = [[*run, *[None] * (longest - len(run))] for run in runs]
-    times = [_repeat_last(run, longest) for run in times]
-    return times, ys, inputs and [_repeat_last(run, longest) for run in inputs]
+    times = [_repeat_last(run, max(lengths)) for run in times]
+    return (
+        times,
+        pad_readings("ys", ys),
+        inputs and [_repeat_last(run, max(lengths)) for run in inputs],
+    )
+
+
+def pad_readings(name: str, runs: Any) -> Any:
+    """Bring a list of series to one length with gaps."""
+    if not _is_ragged(runs):
+        return runs
+    longest = max(map(len, runs))
+    return [[*as_floats(name, run, np.float64), *[None] * (longest - len(run))] for run in runs]
+
+
+def is_batch(times: Any, ys: Any) -> bool:
+    """Whether the data are several series. `ys` of shape `[K, m]` is one, even if `K` equals `m`."""
+    if _is_ragged(times) or np.ndim(times) == 2:
+        return True
+    shape = as_floats("ys", ys, np.float64).shape
+    return len(shape) == 3 or (len(shape) == 2 and shape[0] != np.size(times) == shape[1])
 
 
 def read_schedule(

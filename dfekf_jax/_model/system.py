@@ -43,7 +43,9 @@ class System:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
         self.f = jax.jit(by_components(self._bind("drift", self._check_drift)))
-        self.h = jax.jit(by_components(self._bind("observation", lambda y: self._check_reading(y, m))))
+        self.h = jax.jit(
+            by_components(self._bind("observation", lambda y: self._check_reading(y, m)))
+        )
         self.constant_diffusion = not callable(model.diffusion)
 
         if self.constant_diffusion:

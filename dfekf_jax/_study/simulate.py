@@ -14,7 +14,7 @@ from .._inference.sweep import Leg, sweep
 from .._linalg.arrays import Matrix, Vector, matvec
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.schemes import Scheme, Stage
-from .._model.arrays import as_count
+from .._model.arrays import as_choice, as_count
 from .._model.model import Model
 from .._model.points import Points
 from .._model.staging import is_traced
@@ -49,8 +49,8 @@ def _shock(keys: PRNGKeyArray, columns: Matrix) -> Vector:
 _NEXT, _READING, _START, _STAGES = range(4)
 
 
-def paths(setup: Setup, data: Data) -> tuple[Array, Array]:
-    """The kernel. A run's randomness comes from the key and the run's index, and nothing else."""
+def paths(setup: Setup, data: Data) -> tuple[Array, Array, Array]:
+    """The start, states and readings. A run's randomness comes from the key and its index alone."""
     (key, draw_start), indices = setup.extra, data.extra
     steps, legs, prior = unpack(setup, data)
     system, scheme, noise = steps.system, steps.scheme, steps.system.reading_noise()
@@ -72,7 +72,7 @@ def paths(setup: Setup, data: Data) -> tuple[Array, Array]:
         )
 
     x = prior.mean + _shock(_fold(keys, _START), prior.held) if draw_start else prior.mean
-    return sweep(advance, visit, _Path(x, keys), legs, None, scheme, setup.mesh)[1]
+    return x, *sweep(advance, visit, _Path(x, keys), legs, None, scheme, setup.mesh)[1]
 
 
 def simulation(
@@ -85,8 +85,7 @@ def simulation(
     **options: Any,
 ) -> Job:
     """The job that `paths` runs, for the runs with these indices."""
-    if start not in ("draw", "mean"):
-        raise ValueError(f'`start` must be "draw" or "mean", but it is {start!r}.')
+    as_choice("start", start, ("draw", "mean"))
     job = prepare(model, times, None, Method(scheme=scheme), **options)
     return job.given((as_key(key), start == "draw"), indices)
 
@@ -139,7 +138,7 @@ def simulate(
         inputs=inputs,
         interpolation=interpolation,
     )
-    states, ys = job.run(paths)
+    _, states, ys = job.run(paths)
     if not is_traced(states, ys) and not (np.isfinite(states).all() and np.isfinite(ys).all()):
         warnings.warn(
             "Some simulated states or readings are not finite. Give `scheme` more substeps, and "

@@ -1,0 +1,1 @@
+"""Choosing parameters, alpha and the mesh from data."""

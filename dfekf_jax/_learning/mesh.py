@@ -1,0 +1,104 @@
+"""Choosing the mesh from data."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._inference.job import Data, Setup
+from .._inference.mesh import MAX_SUBSTEPS
+from .._inference.passes import Verdict, forward
+from .._inference.status import raise_on_failure
+from .._linalg.arrays import negligible
+from .._method.method import DEFAULT_METHOD, Method
+from .._model.arrays import as_count, as_positive
+from .._model.model import Model
+from .objective import job_for
+
+
+def _estimates(setup: Setup, data: Data) -> tuple[Array, Array, Array, Verdict]:
+    """Means, their standard deviations, and the size below which a change is only rounding."""
+    track = forward(setup, data)
+
+    def deviations(held: Array) -> Array:
+        covs = jnp.vectorize(setup.method.form.cov, signature="(n,n,r)->(n,n,r)")(held)
+        return jnp.sqrt(jnp.einsum("kiir->kir", covs))
+
+    means = track.filtered.mean
+    floor = negligible(setup.dtype) * (jnp.abs(means) + deviations(track.predicted.held))
+    return means, deviations(track.filtered.held), floor, track.verdict
+
+
+def choose_mesh(
+    model: Model,
+    times: Any,
+    ys: Any,
+    method: Method = DEFAULT_METHOD,
+    *,
+    tol: float = 0.01,
+    limit: int = 4096,
+    **options: Any,
+) -> Method:
+    """Return `method` with the cheapest mesh that halving barely changes.
+
+    The steps are doubled until the test passes, and the count is then lowered by bisection. The
+    result has a `max_step` if `method` has one, and `substeps` otherwise.
+
+    Args:
+        model: The equations and the prior.
+        times: As in `filter`, or as in `filter_batch` for several series.
+        ys: As in `filter`, or as in `filter_batch` for several series.
+        method: The transform, kind of scheme and form.
+        tol: When every step is halved, no mean or standard deviation, at any time, may move by this
+            many posterior standard deviations.
+        limit: The most steps to try in one interval, before giving up with an error.
+        **options: `filter`'s keywords.
+    """
+    tol, limit = float(as_positive("tol", tol)), as_count("limit", limit)
+    lengths, scheme = (
+        job_for(model, times, ys, method, options).data.timeline.lengths,
+        method.scheme,
+    )
+    limit = min(limit, MAX_SUBSTEPS // (2 * lengths.shape[1])) if scheme.substeps else limit
+
+    def with_mesh(count: int) -> Method:
+        """The method whose longest interval takes `count` steps."""
+        mesh: dict[str, Any] = {"substeps": count}
+        if scheme.substeps is None:
+            bound = scheme.max_substeps and max(scheme.max_substeps, count)
+            mesh = {"max_step": (lengths.max() or 1.0) / count, "max_substeps": bound}
+        return dataclasses.replace(method, scheme=dataclasses.replace(scheme, **mesh))
+
+    @functools.cache
+    def movement(count: int) -> tuple[float, Verdict]:
+        job = job_for(model, times, ys, with_mesh(count), options)
+        line = job.data.timeline
+        # A scheme may take the same stages for one step as for two.
+        same = scheme.stages(2 * line.substeps) == scheme.stages(line.substeps)
+        halved = line._replace(substeps=np.where(same, 4, 2).astype(np.int32) * line.substeps)
+        *coarse, _, _ = job.run(_estimates)
+        means, sds, floor, verdict = job._replace(data=job.data._replace(timeline=halved)).run(
+            _estimates
+        )
+        change = jnp.maximum(jnp.abs(means - coarse[0]), jnp.abs(sds - coarse[1]))
+        moved = jnp.where(change <= floor, 0, change / sds)
+        return float(jnp.where(jnp.isnan(moved), jnp.inf, moved).max()), verdict
+
+    low, high = 0, 1
+    while not movement(high)[0] < tol:
+        if high >= limit:
+            moved, verdict = movement(high)
+            raise_on_failure(None, verdict.status, verdict.failed_at)
+            raise ValueError(
+                f"At {high} steps in an interval, halving still moves the estimates by {moved:.2g} "
+                f"standard deviations, and `tol` is {tol:g}. Raise `tol` or `limit`, or use "
+                "RungeKutta in float64."
+            )
+        low, high = high, min(2 * high, limit)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if movement(middle)[0] < tol else (middle, high)
+    return with_mesh(high)

@@ -1,0 +1,72 @@
+"""A loss of a filter's result, compiled once and evaluated from the host."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._inference.job import Job, prepare
+from .._inference.passes import Verdict
+from .._linalg.arrays import epsilon
+from .._method.method import Method
+from .._model.black_box import NoDerivativeError, reraising
+from .._model.model import Model
+from .._model.series import is_batch
+
+
+class Point(NamedTuple):
+    z: np.ndarray
+    loss: float  # infinite where the filter fails or has no finite gradient
+    gradient: np.ndarray
+    verdict: Verdict
+
+
+def job_for(model: Model, times: Any, ys: Any, method: Method, options: dict) -> Job:
+    """The job for one series or several, whichever the data are."""
+    options = {name: value for name, value in options.items() if name != "throw"}
+    return prepare(model, times, ys, method, batch=is_batch(times, ys), **options)
+
+
+def refuse_gate(options: dict) -> None:
+    if options.get("gate") is not None:
+        raise ValueError(
+            "`gate` cannot be used here: a gated reading costs no likelihood, so the best fit would "
+            "gate them all. Filter with the gate first, and set the gated readings to NaN."
+        )
+
+
+class Objective:
+    """`loss(z) -> (value, verdict)` with its gradient: by autodiff, or differences for a black box."""
+
+    def __init__(self, loss: Callable[[Any], tuple[Any, Verdict]], dtype: np.dtype) -> None:
+        self.loss, self.eps, self.differentiable = loss, epsilon(dtype), True
+        self._value = jax.jit(loss)
+        self._both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+
+    def __call__(self, z: np.ndarray) -> Point:
+        if self.differentiable:
+            try:
+                (value, verdict), gradient = reraising(lambda: jax.device_get(self._both(z)))
+            except NoDerivativeError:
+                self.differentiable = False
+        if not self.differentiable:
+            value, verdict = self._evaluate(z)
+            gradient = self._differences(z) if np.isfinite(value) else np.zeros_like(z)
+        usable = np.isfinite(value) and np.isfinite(gradient).all()
+        return Point(
+            z, float(value) if usable else np.inf, np.asarray(gradient, np.float64), verdict
+        )
+
+    def value(self, z: np.ndarray) -> float:
+        """The loss alone, by whichever program is compiled anyway."""
+        value = self(z).loss if self.differentiable else float(self._evaluate(z)[0])
+        return value if np.isfinite(value) else np.inf
+
+    def _evaluate(self, z: np.ndarray) -> tuple[Any, Verdict]:
+        return reraising(lambda: jax.device_get(self._value(z)))
+
+    def _differences(self, z: np.ndarray) -> np.ndarray:
+        steps = self.eps**0.25 / 4 * np.maximum(np.abs(z), 1)
+        rises = [self.value(z + shift) - self.value(z - shift) for shift in np.diag(steps)]
+        return np.array(rises) / (2 * steps)

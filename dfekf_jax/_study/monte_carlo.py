@@ -1,0 +1,220 @@
+"""`monte_carlo`: simulate and filter in chunks, keeping running statistics."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._inference.job import Job, prepare
+from .._inference.parallel import block_size, count_workers
+from .._inference.passes import warn_of_rounding
+from .._learning.progress import progress_bar
+from .._method.method import DEFAULT_METHOD, Method, check_part
+from .._method.schemes import Scheme
+from .._model.arrays import as_choice, as_count
+from .._model.model import Model, check_model
+from . import identity, processes, storage
+from .simulate import as_key
+from .storage import Record
+from .study import Study
+from .tally import Tally, score
+from .truth import Truth
+
+MAX_RUNS = 10**8
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    model: Model,
+    times: Any,
+    methods: Mapping[str, Method] | None = None,
+    *,
+    runs: int,
+    truth: Model | None = None,
+    scheme: Scheme | None = None,
+    start: str = "draw",
+    inputs: Any = None,
+    interpolation: str = "hold",
+    gate: float | None = None,
+    bound: bool = True,
+    path: str | os.PathLike | None = None,
+    chunk: int | None = None,
+    progress: bool | str = True,
+) -> Study:
+    """Compare methods on the same simulated runs, on every core, device and process.
+
+    Run `i` is run `i` of `simulate` with the same key, so the result does not depend on how the
+    work is divided. Under `jax.distributed`, call it in every process; each gets the whole study.
+
+    Args:
+        key: A JAX random key.
+        model: What the filters assume.
+        times: `[K]` numbers or dates.
+        methods: `{name: Method}`. The default is `{"default": Method()}`.
+        runs: How many runs, at most 1e8.
+        truth: The model that is simulated, if it is not `model`.
+        scheme: How the truth is simulated. The default is a fine `RungeKutta`, sized to the model.
+        start: As in `simulate`.
+        inputs: As in `filter`.
+        interpolation: As in `filter`.
+        gate: As in `filter`.
+        bound: Whether to compute the posterior Cramér-Rao bound.
+        path: A file that is kept up to date, and from which the same call resumes if it is there.
+        chunk: How many runs a process holds at once. The default suits the device.
+        progress: Whether to show a progress bar on a terminal. A string also labels it.
+    """
+    methods = _check_methods({"default": DEFAULT_METHOD} if methods is None else methods)
+    runs, key, truth = as_count("runs", runs), as_key(key), model if truth is None else truth
+    if runs > MAX_RUNS:
+        raise ValueError(f"`runs` is {runs}, and the limit is 1e8.")
+    options = {"inputs": inputs, "interpolation": interpolation}
+    check_model("truth" if truth is not model else "model", truth)
+    jobs = {"model": prepare(model, times, None, DEFAULT_METHOD, gate=gate, **options)}
+    jobs["truth"] = prepare(truth, times, None, DEFAULT_METHOD, **options)
+    for method in methods.values():  # too fine a mesh is refused now, and not after the others ran
+        prepare(model, times, None, method, **options)
+    if truth.initial_mean.shape != model.initial_mean.shape:
+        raise ValueError(
+            f"`truth` has {len(truth.initial_mean)} states, but `model` has {len(model.initial_mean)}."
+        )
+    settings = {
+        "key": identity.digest(key),
+        "runs": runs,
+        "methods": [[name, identity.describe(method)] for name, method in methods.items()],
+        "scheme": identity.describe(scheme),
+        "start": as_choice("start", start, ("draw", "mean")),
+        "interpolation": interpolation,
+        "gate": identity.describe(gate),
+        "bound": bool(bound),
+        "precision": str(jobs["model"].setup.dtype),
+        "times and inputs": identity.digest([_clock(job) for job in jobs.values()]),
+        "model": identity.digest((model, model.angles)),
+        "truth": identity.digest((truth, truth.angles)),
+    }
+    record = _resume(path, settings, jobs)
+    if record is not None and all(tally.done == runs for tally in record.tallies.values()):
+        return Study(record)
+
+    label = f"{progress} " if isinstance(progress, str) else ""
+    with progress_bar(runs * len(methods), bool(progress) and jax.process_index() == 0) as show:
+        size = _chunk_size(chunk, runs, jobs["model"])
+        source = Truth(key, truth, times, scheme, start, size, **options)
+        if record is None:
+            record = _begin(settings, jobs, methods, source, source.bound(runs) if bound else None)
+        keeper = _Keeper(path, record)
+        try:
+            for name in _advance(record, source, model, methods, gate):
+                keeper.keep(now=False)
+                show(sum(tally.done for tally in record.tallies.values()), label + name)
+        finally:
+            keeper.keep(now=True)
+    return Study(record)
+
+
+def _check_methods(methods: Any) -> dict[str, Method]:
+    if not (isinstance(methods, Mapping) and methods and all(isinstance(n, str) for n in methods)):
+        raise TypeError(
+            f'`methods` must be a dictionary such as {{"name": Method()}}, not {methods!r}.'
+        )
+    for name, method in methods.items():
+        check_part(f"methods[{name!r}]", method, Method, "Method()")
+    return dict(methods)
+
+
+def _clock(job: Job) -> tuple:
+    line = job.data.timeline
+    return line.start, line.times, line.inputs
+
+
+def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
+    share = -(-runs // jax.process_count())
+    if chunk is not None:
+        return min(as_count("chunk", chunk), share)
+    n, workers = (
+        len(job.setup.model.initial_mean),
+        int(processes.from_all(np.array([count_workers()])).min()),
+    )
+    fits = 2**24 // (job.data.timeline.times.shape[1] * n * n)  # what a worker holds of its runs
+    largest = workers * max(min(4 * block_size(n), fits), 1)
+    return -(-share // -(-share // largest))
+
+
+def _resume(path: Any, settings: dict, jobs: dict[str, Job]) -> Record | None:
+    record = storage.read(path) if path is not None and Path(path).exists() else None
+    done = -1 if record is None else sum(tally.done for tally in record.tallies.values())
+    if len(set(processes.from_all(np.array([done]))[:, 0])) > 1:
+        raise ValueError(f"`path` {path} must be one file that all processes see.")
+    if record is not None:
+        identity.refuse(
+            path, [name for name in settings if record.settings.get(name) != settings[name]]
+        )
+        probes = {name: identity.probe(job, record.probes["states"]) for name, job in jobs.items()}
+        changed = (
+            name for name in jobs if not identity.same_values(record.probes[name], probes[name])
+        )
+        identity.refuse(path, [f"the functions of {name}" for name in changed])
+    return record
+
+
+def _begin(
+    settings: dict, jobs: dict[str, Job], methods: dict, source: Truth, bound: Any
+) -> Record:
+    path = np.asarray(source.runs(0, 1)[1])[0]
+    states = path[identity.probe_indices(len(path))]
+    probes = {"states": states} | {name: identity.probe(job, states) for name, job in jobs.items()}
+    tallies = {name: Tally.empty(*path.shape) for name in methods}
+    return Record(settings, np.array(jobs["model"].data.timeline.times[0]), probes, tallies, bound)
+
+
+def _advance(
+    record: Record, source: Truth, model: Model, methods: dict, gate: Any
+) -> Iterator[str]:
+    """Add to the record's tallies, and yield a method's name whenever its tally has grown."""
+    runs, size, tallies, compiled = record.settings["runs"], source.size, record.tallies, set()
+    stride = size * jax.process_count()
+    for begin in range(min(tally.done for tally in tallies.values()), runs, stride):
+        first = begin + size * jax.process_index()
+        wanted = min(max(runs - first, 0), size)
+        _, states, ys = source.runs(first, wanted)
+        finite = all(np.isfinite(np.asarray(array)[:wanted]).all() for array in (states, ys))
+        if not processes.from_all(np.array([finite])).all():
+            raise ValueError(
+                f"A simulated run from run {begin} on is not finite. Give a finer `scheme`, and "
+                "check where the true model's functions return NaN."
+            )
+        for name, method in methods.items():
+            if tallies[name].done >= min(begin + stride, runs):
+                continue
+            job = prepare(model, source.times, ys, method, batch=True, gate=gate, **source.options)
+            job = job.given(each=states)
+            if name not in compiled:
+                jax.block_until_ready(job.run(score, np.int32(0)))
+            clock = time.perf_counter()
+            scores = jax.device_get(job.run(score, np.int32(wanted)))
+            seconds = time.perf_counter() - clock
+            new = slice(max(tallies[name].done - first, 0), wanted)
+            scores = jax.tree.map(lambda field, new=new: field[new], scores)
+            if name not in compiled and len(scores.blurred):
+                warn_of_rounding(job.setup, scores.blurred)
+            compiled.add(name)
+            tallies[name] = tallies[name].then(processes.merged(Tally.of(scores, seconds), size))
+            yield name
+
+
+class _Keeper:
+    """Writes the record from the first process, as often as that takes under a tenth of the time."""
+
+    def __init__(self, path: Any, record: Record) -> None:
+        self.path, self.record = path if jax.process_index() == 0 else None, record
+        self.keep(now=True)  # a path that cannot be written shows before the work, not after it
+
+    def keep(self, now: bool) -> None:
+        start = time.monotonic()
+        if self.path is not None and (now or start >= self.due):
+            storage.write(self.path, self.record)
+            self.due: float = start + 10 * (time.monotonic() - start)

@@ -1,0 +1,35 @@
+"""Sharing results between the processes of `jax.distributed`. With one process, nothing is sent."""
+
+import jax
+import numpy as np
+
+from .tally import Tally
+
+
+def from_all(values: np.ndarray) -> np.ndarray:
+    """Every process's vector, as rows in float64. The bits travel, so JAX's precision plays no part."""
+    values = np.asarray(values, np.float64)
+    if jax.process_count() == 1:
+        return values[None]
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.ascontiguousarray(process_allgather(values.view(np.uint32))).view(np.float64)
+
+
+def merged(tally: Tally, size: int) -> Tally:
+    """All processes' tallies, each of at most `size` runs, in the order of the processes."""
+    padded = [np.pad(field, (0, size - tally.done)) for field in tally[:2]] + list(tally[2:])
+    rows = from_all(np.concatenate([[tally.done], *map(np.ravel, padded)]))
+    parts = []
+    for done, *fields in (
+        np.split(row, np.cumsum([1, *map(np.size, padded[:-1])])) for row in rows
+    ):
+        squares, status = (field[: int(done[0])] for field in fields[:2])
+        sums = (
+            field.reshape(like.shape) for field, like in zip(fields[2:], tally[2:], strict=True)
+        )
+        parts.append(Tally._make([squares, status.astype(np.int8), *sums]))
+    total = parts[0]
+    for part in parts[1:]:
+        total = total.then(part)
+    return total._replace(seconds=max(part.seconds for part in parts))  # they ran side by side

@@ -1,0 +1,88 @@
+"""The running statistics of one method, which do not grow with the length of a run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._inference.job import Data, Setup
+from .._inference.passes import forward
+from .._linalg.arrays import diagonal, matvec
+from .._linalg.triangular import factorise
+
+
+class Scores(NamedTuple):
+    """How a method did in each run."""
+
+    squares: Array  # [K, n], the squared errors
+    nees: Array  # [K], and its degrees of freedom
+    nees_dof: Array
+    nis: Array
+    nis_dof: Array
+    status: Array
+    blurred: Array
+
+
+def score(setup: Setup, data: Data) -> Scores:
+    """The kernel. The true states are the data's `extra`."""
+    track = forward(setup, data)
+    errors, surprises = track.filtered.mean - data.extra, track.surprises
+
+    def normalise(entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        error, held = entry
+        inverse = factorise(setup.method.form.factor(held), 0)[2]
+        return jnp.sum(matvec(inverse, error) ** 2, axis=0), jnp.sum(diagonal(inverse) > 0, axis=0)
+
+    return Scores(
+        errors**2,
+        *jax.lax.map(normalise, (errors, track.filtered.held)),
+        jnp.nan_to_num(surprises.distance, nan=0),
+        jnp.sum(~jnp.isnan(surprises.innovation), axis=1),
+        track.verdict.status,
+        track.verdict.blurred,
+    )
+
+
+class Tally(NamedTuple):
+    """Two numbers for each run so far, and sums over those runs that finished."""
+
+    run_squares: np.ndarray  # the squared error, summed over states and averaged over times
+    run_status: np.ndarray
+    squares: np.ndarray
+    nees: np.ndarray
+    nees_dof: np.ndarray
+    nis: np.ndarray
+    nis_dof: np.ndarray
+    seconds: np.ndarray
+
+    @staticmethod
+    def empty(times: int, n: int) -> "Tally":
+        by_time = (np.zeros(times) for _ in range(4))
+        return Tally(
+            np.zeros(0), np.zeros(0, np.int8), np.zeros((times, n)), *by_time, np.zeros(())
+        )  # type: ignore[call-arg]
+
+    @staticmethod
+    def of(scores: Any, seconds: float) -> "Tally":
+        """The tally of scores that are on the host. The sums are in float64."""
+        ok = scores.status == 0
+        run_squares = scores.squares.sum(axis=2, dtype=np.float64).mean(axis=1)
+        sums = (field[ok].sum(axis=0, dtype=np.float64) for field in scores[:5])
+        return Tally._make([run_squares, scores.status.astype(np.int8), *sums, np.asarray(seconds)])
+
+    def then(self, later: "Tally") -> "Tally":
+        each_run = map(np.append, self[:2], later[:2])
+        return Tally._make([*each_run, *map(np.add, self[2:], later[2:])])
+
+    @property
+    def done(self) -> int:
+        return len(self.run_status)
+
+    @property
+    def finished(self) -> int:
+        return int(np.sum(self.run_status == 0))
+
+    def mean(self, sums: np.ndarray) -> np.ndarray:
+        return sums / self.finished if self.finished else np.full_like(sums, np.nan)

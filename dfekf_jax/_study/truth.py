@@ -1,0 +1,112 @@
+"""The true paths of a study: a scheme that is fine enough, and runs by their index."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._inference.job import Data, Setup, prepare, unpack
+from .._inference.mesh import MAX_SUBSTEPS
+from .._inference.parallel import one_run
+from .._method.method import Method
+from .._method.schemes import RungeKutta, Scheme
+from .._method.transforms import DerivativeFree, Jacobian
+from .._model.black_box import NoDerivativeError
+from .._model.model import Model
+from .._model.points import Points
+from .bound import bound
+from .simulate import paths, simulation
+
+
+class Truth:
+    """Simulates any stretch of runs with one compiled program."""
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        model: Model,
+        times: Any,
+        scheme: Scheme | None,
+        start: str,
+        size: int,
+        **options: Any,
+    ) -> None:
+        self.key, self.model, self.times, self.start = key, model, times, start
+        self.size, self.options = size, options
+        self.scheme = scheme or self._fine_scheme()
+
+    def runs(
+        self, first: int, wanted: int, scheme: Scheme | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The starts, states and readings of `size` runs, of which `wanted` are real."""
+        indices = np.arange(first, first + self.size, dtype=np.uint32)
+        job = simulation(
+            self.key,
+            self.model,
+            self.times,
+            scheme or self.scheme,
+            indices,
+            self.start,
+            runs=self.size,
+            **self.options,
+        )
+        return job.run(paths, np.int32(wanted))
+
+    def _fine_scheme(self) -> Scheme:
+        """32 steps to the mean interval, and at least 8 to the fastest time scale of the first run."""
+        job = prepare(self.model, self.times, None, Method(DerivativeFree(30.0)), **self.options)
+        lengths = job.data.timeline.lengths
+        if not lengths.any():
+            return RungeKutta(1)
+        step = lengths[lengths > 0].mean() / 32
+        for _ in range(10):
+            states = np.asarray(self.runs(0, 1, RungeKutta(max_step=step))[1][:1])
+            if np.isfinite(states).all():
+                jacobians = np.nan_to_num(
+                    job.given(each=states).run(_jacobians), posinf=0, neginf=0
+                )
+                rate = np.abs(np.linalg.eigvals(jacobians)).max()
+                if step * rate <= 1 / 8:
+                    return RungeKutta(max_step=step)
+            step /= 2
+            if lengths.sum() > step * MAX_SUBSTEPS / 10:
+                break
+        raise ValueError(
+            "No mesh was found on which the simulated path stays finite and is resolved. Check the "
+            "model for NaN and for paths that blow up, or give `scheme`."
+        )
+
+    def bound(self, runs: int) -> np.ndarray | None:
+        """The Cramér-Rao bound from the first few runs, or None for a model without derivatives."""
+        runs = min(runs, 128 if len(self.model.initial_mean) <= 16 else 8)
+        stretches = [self.runs(first, runs - first)[:2] for first in range(0, runs, self.size)]
+        sample = tuple(np.concatenate(part)[:runs] for part in zip(*stretches, strict=True))
+        job = prepare(self.model, self.times, None, Method(Jacobian(), self.scheme), **self.options)
+        try:
+            return np.asarray(
+                one_run(bound, job.setup, job.data._replace(extra=sample)), np.float64
+            )
+        except NoDerivativeError:
+            return None
+
+
+def _jacobians(setup: Setup, data: Data) -> Array:
+    """The drift's Jacobian along a path, by differences, up to a change of each state's unit."""
+    steps, legs, _ = unpack(setup, data)
+    units = jnp.abs(data.extra).max(axis=0)
+    units = jnp.where(units > 0, units, 1)
+
+    def jacobian(entry: tuple) -> Array:
+        now, x = entry
+        directions = jnp.eye(len(x), dtype=x.dtype)[..., None] * units / 30
+        _, change = steps.transform.push(
+            lambda points: steps.system.drift(now, Points.of(points)).array,
+            x,
+            directions,
+            lambda d: d,
+        )
+        return 30 * change / units[:, None]
+
+    return jax.lax.map(jacobian, (legs.end, data.extra))

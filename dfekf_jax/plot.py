@@ -1,0 +1,183 @@
+"""Figures. Each function draws on Matplotlib axes, new ones by default, and returns them."""
+
+import statistics
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._inference.filter import FilterResult
+from ._model.arrays import as_choice, as_floats
+from ._study import consistency as _checks
+from ._study.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["consistency", "estimate", "innovations", "rmse"]
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(7, 3.5), layout="constrained")[1]
+
+
+def _finish(ax: "Axes", ylabel: str, artists: list) -> "Axes":
+    """Add to the legend. A label is shown as it was typed, whatever Matplotlib would make of it."""
+    ax.set(xlabel="time", ylabel=ylabel)
+    handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *artists]))
+    legend = ax.legend(handles, [""] * len(handles), fontsize="small")
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)
+    return ax
+
+
+def _column(name: str, values: Any, index: int, times: Any) -> np.ndarray:
+    """Column `index` of `[K, size]`, or a flat `[K]` itself."""
+    values = np.asarray(as_floats(name, values, np.float64))
+    if values.ndim not in (1, 2) or len(values) != len(times):
+        raise ValueError(
+            f"`{name}` must be of one run, with a row for each of the {len(times)} `times`, but its "
+            f"shape is {values.shape}."
+        )
+    if values.ndim == 2 and not -values.shape[1] <= index < values.shape[1]:
+        raise ValueError(
+            f"`{name}` has {values.shape[1]} components, so there is no number {index}."
+        )
+    return values if values.ndim == 1 else values[:, index]
+
+
+def _deviations(level: float) -> float:
+    _checks.check_level(level)
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+
+def estimate(
+    times: Any,
+    result: Any,
+    state: int = 0,
+    *,
+    ys: Any = None,
+    component: int = 0,
+    truth: Any = None,
+    level: float = 0.95,
+    label: str = "estimate",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One state's estimate with its band, and perhaps readings and the truth.
+
+    Args:
+        times: `[K]` numbers or dates.
+        result: What `filter`, `smooth` or `forecast` returned.
+        state: Which state to draw.
+        ys: Readings, `[K]` or `[K, m]`, drawn as dots.
+        component: Which component of `ys` to draw.
+        truth: True states, `[K]` or `[K, n]`.
+        level: The probability inside the band.
+        label: The estimate's name in the legend.
+        ax: Where to draw.
+    """
+    mean = _column("result", result.means, state, times)
+    half = _deviations(level) * np.sqrt(np.asarray(result.covs)[:, state, state])
+    readings = None if ys is None else _column("ys", ys, component, times)
+    true = None if truth is None else _column("truth", truth, state, times)
+    ax = _axes(ax)
+    artists = ax.plot(times, mean, linewidth=1.5, label=label)
+    ax.fill_between(
+        times, mean - half, mean + half, color=artists[0].get_color(), alpha=0.25, linewidth=0
+    )
+    if readings is not None:
+        artists += ax.plot(times, readings, ".", color="0.25", markersize=4, label="readings")
+    if true is not None:
+        artists += ax.plot(times, true, "--", color="C3", linewidth=1, label="truth")
+    return _finish(ax, f"state {state}", artists)
+
+
+def innovations(
+    times: Any,
+    result: FilterResult,
+    component: int = 0,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One component's innovations, in the band that the filter expects them in.
+
+    Args:
+        times: `[K]` numbers or dates.
+        result: What `filter` returned.
+        component: Which component of the readings to draw.
+        level: The probability inside the band.
+        ax: Where to draw.
+    """
+    values = _column("result", result.innovations, component, times)
+    half = _deviations(level) * np.sqrt(np.asarray(result.innovation_covs)[:, component, component])
+    ax = _axes(ax)
+    band = ax.fill_between(times, -half, half, color="0.88", linewidth=0, label=f"{level:.0%} band")
+    artists = [band, *ax.plot(times, values, ".", markersize=4, label="innovations")]
+    if np.any(result.gated):
+        gated = np.where(result.gated, 0, np.nan)
+        artists += ax.plot(times, gated, "x", color="C3", label="gated")
+    return _finish(ax, f"innovation {component}", artists)
+
+
+def consistency(
+    source: Study | FilterResult,
+    statistic: str | None = None,
+    *,
+    times: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """NEES or NIS by time, with the chi-square band of a consistent filter.
+
+    Args:
+        source: A `Study`, or what `filter` returned.
+        statistic: `"nees"`, the default for a study, or `"nis"`, the only one without the truth.
+        times: `[K]`. The default is the study's times, or the readings' indices.
+        level: The probability inside the band.
+        ax: Where to draw.
+    """
+    if isinstance(source, Study):
+        statistic = as_choice("statistic", statistic or "nees", ("nees", "nis"))
+        curves, bands = getattr(source, statistic), getattr(source, f"{statistic}_band")(level)
+        band = bands[min(bands, key=source.failures.__getitem__)]
+        times, style = source.times if times is None else times, "-"
+    else:
+        statistic = as_choice("statistic", statistic or "nis", ("nis",))
+        _, nis, band = _checks.normalise(source, level)
+        times, style = np.arange(len(nis)) if times is None else times, "."
+        curves = {"NIS": _column("source", nis, 0, times)}
+    ax = _axes(ax)
+    artists: list = [
+        ax.fill_between(times, *band, color="0.88", linewidth=0, label=f"{level:.0%} band")
+    ]
+    for name, values in curves.items():
+        artists += ax.plot(times, values, style, linewidth=1.2, markersize=4, label=name)
+    if np.nanmax([*np.ravel(list(curves.values())), 0]) > 10 * np.nanmax([*band[1], 1]):
+        ax.set_yscale("log")
+    return _finish(ax, str(statistic).upper(), artists)
+
+
+def rmse(study: Study, states: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Each method's RMSE by time, against the Cramér-Rao bound.
+
+    Args:
+        study: What `monte_carlo` returned.
+        states: The index of a state, or several whose squared errors are added. The default is all.
+        ax: Where to draw.
+    """
+    chosen = slice(None) if states is None else np.atleast_1d(states)
+    ax, artists = _axes(ax), []
+    for name, errors in study.rmse.items():
+        failed = f" ({study.failures[name]} failed)" if study.failures[name] else ""
+        artists += ax.plot(
+            study.times, np.linalg.norm(errors[:, chosen], axis=1), label=name + failed
+        )
+    if study.bound is not None:
+        floor = np.linalg.norm(study.bound[:, chosen], axis=1)
+        artists += ax.plot(study.times, floor, "k--", linewidth=1, label="Cramér-Rao bound")
+    ax.set_ylim(bottom=0)
+    return _finish(ax, "RMSE", artists)
