@@ -1,11 +1,11 @@
 """Each library's filter, as a function of one run's readings and of two noise scales.
 
-A contender is `build(problem, substeps) -> run`, and `run(scales, ys) -> (means, log-likelihood)`,
-where `scales` multiplies the standard deviations of the process noise and the sensor noise.
+A contender is `build(problem, substeps) -> run`, and `run(scales, ys)` gives the filtered means, the
+covariances as that library holds them, and the log-likelihood. `scales` multiplies the standard
+deviations of the process noise and the sensor noise.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ import dfekf_jax as dk
 
 from .problems import Problem
 
-Run = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+Run = Callable[[jax.Array, jax.Array], tuple[jax.Array, ...]]
 
 
 class _Plain(NamedTuple):
@@ -62,7 +62,8 @@ def _plain(problem: Problem) -> _Plain:
     return _PLAIN[problem.name]
 
 
-def _rk4_map(p: _Plain, substeps: int, unroll: bool) -> Callable:
+def _rk4_map(p: _Plain, substeps: int) -> Callable:
+    """A loop: unrolled, it was slower to run and far slower to compile."""
     h = p.step / substeps
 
     def step(x: jax.Array, _: None) -> tuple[jax.Array, None]:
@@ -71,34 +72,34 @@ def _rk4_map(p: _Plain, substeps: int, unroll: bool) -> Callable:
         k3 = p.f(x + h / 2 * k2)
         return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + p.f(x + h * k3)), None
 
-    return lambda x: jax.lax.scan(step, x, length=substeps, unroll=unroll and substeps <= 16)[0]
+    return lambda x: jax.lax.scan(step, x, length=substeps)[0]
 
 
-def dynamax(problem: Problem, substeps: int, unroll: bool = False) -> Run:
+def dynamax(problem: Problem, substeps: int) -> Run:
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
     p = _plain(problem)
 
-    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
         q, r = scales[0] ** 2 * p.noise_cov, (scales[1] * p.r_root) ** 2
-        params = ParamsNLGSSM(p.mean, p.cov, _rk4_map(p, substeps, unroll), q, p.h, r)
+        params = ParamsNLGSSM(p.mean, p.cov, _rk4_map(p, substeps), q, p.h, r)
         result = extended_kalman_filter(
             params, ys, output_fields=["filtered_means", "filtered_covariances"]
         )
-        return result.filtered_means, result.marginal_loglik
+        return result.filtered_means, result.filtered_covariances, result.marginal_loglik
 
     return run
 
 
-def cuthbert(problem: Problem, substeps: int, unroll: bool = False) -> Run:
+def cuthbert(problem: Problem, substeps: int) -> Run:
     from cuthbert import filter as run_filter
     from cuthbert.gaussian import moments
 
     p, model = _plain(problem), problem.model
-    flow, q_root = _rk4_map(p, substeps, unroll), jnp.linalg.cholesky(p.noise_cov)
+    flow, q_root = _rk4_map(p, substeps), jnp.linalg.cholesky(p.noise_cov)
     prior_root = jnp.eye(len(p.mean)) * jnp.sqrt(model.initial_cov)
 
-    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
         ekf = moments.build_filter(
             model.initial_mean,
             prior_root,
@@ -106,7 +107,7 @@ def cuthbert(problem: Problem, substeps: int, unroll: bool = False) -> Run:
             lambda state, y: (lambda x: (p.h(x), scales[1] * p.r_root), state.mean, y),
         )
         states = run_filter(ekf, ys, ekf.init_prepare())
-        return states.mean[1:], states.log_normalizing_constant[-1]
+        return states.mean[1:], states.chol_cov[1:], states.log_normalizing_constant[-1]
 
     return run
 
@@ -127,7 +128,7 @@ def cd_dynamax(problem: Problem, substeps: int) -> Run:
     options = inference_ekf.EKFHyperParams(diffeqsolve_settings=settings)
     matrix = parts.LearnableMatrix
 
-    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
         params = parts.ParamsCDNLGSSM(
             parts.ParamsLGSSMInitial(parts.LearnableVector(p.mean), matrix(p.cov)),
             parts.ParamsCDNLGSSMDynamics(
@@ -143,7 +144,7 @@ def cd_dynamax(problem: Problem, substeps: int) -> Run:
             output_fields=["filtered_means", "filtered_covariances"],
             warn=False,
         )
-        return result.filtered_means, result.marginal_loglik
+        return result.filtered_means, result.filtered_covariances, result.marginal_loglik
 
     return run
 
@@ -151,15 +152,14 @@ def cd_dynamax(problem: Problem, substeps: int) -> Run:
 PEERS: dict[str, Callable[[Problem, int], Run]] = {
     "cd-dynamax": cd_dynamax,
     "dynamax": dynamax,
-    "dynamax, unrolled": functools.partial(dynamax, unroll=True),
     "cuthbert": cuthbert,
-    "cuthbert, unrolled": functools.partial(cuthbert, unroll=True),
 }
 
 OURS: dict[str, Callable[[int], dk.Method]] = {
     "dfekf-jax": lambda substeps: dk.Method(scheme=dk.RungeKutta(substeps)),
-    "dfekf-jax, Conventional": lambda substeps: dk.Method(
-        scheme=dk.RungeKutta(substeps), form=dk.Conventional()
+    "dfekf-jax, end": lambda substeps: dk.Method(scheme=dk.RungeKutta(substeps, quadrature="end")),
+    "dfekf-jax, end, Conventional": lambda substeps: dk.Method(
+        scheme=dk.RungeKutta(substeps, quadrature="end"), form=dk.Conventional()
     ),
 }
 
@@ -168,13 +168,13 @@ def ours(problem: Problem, method: dk.Method) -> Run:
     model, r = problem.model, problem.model.observation_cov
     deviation = r.factor if isinstance(r, dk.Factor) else np.sqrt(r)
 
-    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
         scaled = dataclasses.replace(
             model,
             diffusion=scales[0] * model.diffusion,
             observation_cov=dk.Factor(scales[1] * deviation),
         )
         result = dk.filter(scaled, problem.times, ys, method, throw=False)
-        return result.means, result.log_likelihood
+        return result.means, result.cov_factors, result.log_likelihood
 
     return run

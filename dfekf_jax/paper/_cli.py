@@ -18,7 +18,7 @@ from ._methods import methods
 from ._published import GAMMAS
 from ._scenarios import TIMES, example1
 
-_QUICK_GAMMAS = (1e-1, 1e-4, 1e-7, 1e-10, 1e-14)
+_QUICK_GAMMAS = (1e-1, 1e-4, 1e-8, 1e-14)
 _TRUTHS = {"euler": EulerMaruyama, "ito": ItoTaylor, "runge-kutta": RungeKutta}
 
 
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     add = commands.add_parser("paper", help=summary, description=summary).add_argument
     names = list(methods())
-    add("--quick", action="store_true", help="16 runs at five values of gamma")
+    add("--quick", action="store_true", help="16 runs at four values of gamma")
     add(
         "--out",
         type=Path,

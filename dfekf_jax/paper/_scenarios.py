@@ -33,8 +33,8 @@ def _aircraft(rate: float, rate_noise: float, **sensor: Any) -> Model:
 
 
 def _two_sums(t: Array, x: Array, args: dict) -> Array:
-    total = sum(x[1:], x[0])
-    return jnp.array([total, total + args["gamma"] * x[6]])
+    first_six = sum(x[1:6], x[0])
+    return jnp.array([first_six + x[6], first_six + (1 + args["gamma"]) * x[6]])
 
 
 def example1(gamma: Any = 0.1) -> Model:

@@ -1,0 +1,31 @@
+site_name: dfekf-jax
+theme: readthedocs
+nav:
+  - index.md
+  - models.md
+  - methods.md
+  - fitting.md
+  - pipelines.md
+  - studies.md
+  - errors.md
+  - migrating.md
+  - paper.md
+  - benchmarks.md
+  - validation.md
+  - architecture.md
+  - api.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]

@@ -1,0 +1,93 @@
+"""Models that many tests share, so that they share compiled programs too."""
+
+import functools
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import dfekf_jax as dk
+
+from .oracle import bent
+
+ROOT = Path(__file__).parents[1]
+SQUARE_ROOT_FORMS = {"one_qr": dk.Cholesky(), "two_qr": dk.Cholesky("two_qr"), "svd": dk.SVD()}
+FORMS = SQUARE_ROOT_FORMS | {"plain": dk.Conventional(), "plain_svd": dk.Conventional("svd")}
+close = functools.partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-9)
+
+
+def linear_drift(t, x, args):
+    return args["A"] @ x
+
+
+def linear_observation(t, x, args):
+    return args["H"] @ x
+
+
+def linear(A, G, H, R, mean, cov, **more):
+    return dk.Model(
+        drift=linear_drift,
+        diffusion=G,
+        observation=linear_observation,
+        observation_cov=R,
+        initial_mean=mean,
+        initial_cov=cov,
+        args={"A": np.array(A, float), "H": np.array(H, float)},
+        **{"t0": 0.0} | more,
+    )
+
+
+SPRING = {
+    "A": np.array([[0, 1], [-2, -0.4]]),
+    "G": np.array([[0.1, 0], [0.3, 0.6]]),
+    "H": np.array([[1, 0], [0.5, 1]]),
+    "R": np.array([[0.2, 0.05], [0.05, 0.3]]),
+    "mean": np.array([1, -0.5]),
+    "cov": np.array([[0.5, 0.1], [0.1, 0.8]]),
+}
+TIMES = np.array([0.3, 0.5, 1.1, 1.2, 2.0, 2.4])
+YS = np.random.default_rng(0).normal(size=(6, 2))
+
+
+def spring(**changes):
+    return linear(**SPRING | changes)
+
+
+def bent_drift(t, x, args):
+    return jnp.array(
+        [
+            x[1] + jnp.sin(t),
+            -args * jnp.sin(x[0]) - 0.3 * x[1] + 0.2 * x[2] ** 2,
+            -0.5 * x[2] + 0.1 * t * x[0] * x[1],
+        ]
+    )
+
+
+def bent_observation(t, x, args):
+    return jnp.array([x[0] + x[1] ** 2 / 4, jnp.sin(x[2]) + 0.1 * t * x[0]])
+
+
+def bent_model(**changes):
+    """The model of `oracle.bent`."""
+    fields = {
+        "drift": bent_drift,
+        "diffusion": bent.G,
+        "diffusion_cov": bent.Q,
+        "observation": bent_observation,
+        "observation_cov": bent.R,
+        "initial_mean": bent.MEAN,
+        "initial_cov": bent.COV,
+        "t0": 0.0,
+        "args": 1.0,
+    }
+    return dk.Model(**fields | changes)
+
+
+def python(code, *arguments, **options):
+    """Run code in a new interpreter, and return what it printed."""
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=400, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

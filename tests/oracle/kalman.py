@@ -1,0 +1,47 @@
+"""The exact answers for a linear model, by conditioning one joint Gaussian."""
+
+import numpy as np
+from scipy.linalg import block_diag, expm
+from scipy.stats import multivariate_normal
+
+
+def discretise(A, G, length):
+    """The transition and the noise of an interval, by Van Loan's matrix exponential."""
+    n = len(A)
+    blocks = expm(np.block([[-A, G @ G.T], [np.zeros((n, n)), A.T]]) * length)
+    return blocks[n:, n:].T, blocks[n:, n:].T @ blocks[:n, n:]
+
+
+def posterior(A, G, H, R, mean, cov, times, ys):
+    """The means, the joint covariance of all states, and the log-likelihood, given all of `ys`."""
+    n, K = len(A), len(times)
+    sources, row, rows = [cov], np.eye(n, n * (K + 1)), []
+    for k, length in enumerate(np.diff(times, prepend=0)):
+        transition, noise = discretise(A, G, length)
+        sources.append(noise)
+        row = transition @ row + np.eye(n, n * (K + 1), n * (k + 1))
+        rows.append(row)
+    mixing, y = np.vstack(rows), np.ravel(ys)
+    means, joint = mixing[:, :n] @ mean, mixing @ block_diag(*sources) @ mixing.T
+    seen = ~np.isnan(y)
+    reading = np.kron(np.eye(K), H)[seen]
+    reading_cov = reading @ joint @ reading.T + np.kron(np.eye(K), R)[np.ix_(seen, seen)]
+    gain = joint @ reading.T @ np.linalg.inv(reading_cov)
+    total = multivariate_normal(reading @ means, reading_cov).logpdf(y[seen]) if seen.any() else 0.0
+    means = means + gain @ (y[seen] - reading @ means)
+    return means.reshape(K, n), joint - gain @ reading @ joint, total
+
+
+def smoothed(times, ys, **model):
+    means, joint, total = posterior(times=times, ys=ys, **model)
+    K, n = means.shape
+    return means, np.einsum("kikj->kij", joint.reshape(K, n, K, n)), total
+
+
+def filtered(times, ys, **model):
+    prefixes = [smoothed(times[: k + 1], ys[: k + 1], **model) for k in range(len(times))]
+    return (
+        np.array([p[0][-1] for p in prefixes]),
+        np.array([p[1][-1] for p in prefixes]),
+        prefixes[-1][2],
+    )

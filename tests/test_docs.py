@@ -1,0 +1,31 @@
+"""Every Python block in the README and the docs runs, page by page."""
+
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import dfekf_jax as dk
+
+from .models import ROOT
+
+PAGES = {
+    path.name: blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M))
+}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for block in PAGES[page]:
+        exec(compile(block, page, "exec"), names)
+    plt.close("all")
+
+
+def test_the_manual_covers_every_public_name_and_status():
+    reference, errors = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "errors.md"))
+    assert not [name for name in dk.__all__ if f"::: dfekf_jax.{name}" not in reference]
+    assert not [status for status in dk.Status if f"| {status.value} | `{status.name}`" not in errors]
