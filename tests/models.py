@@ -34,7 +34,7 @@ def linear(A, G, H, R, mean, cov, **more):
         observation_cov=R,
         initial_mean=mean,
         initial_cov=cov,
-        args={"A": np.array(A, float), "H": np.array(H, float)},
+        args={"A": jnp.array(A, float), "H": jnp.array(H, float)},
         **{"t0": 0.0} | more,
     )
 

@@ -10,7 +10,7 @@ from .._inference.job import Job, prepare
 from .._inference.passes import Verdict
 from .._linalg.arrays import epsilon
 from .._method.method import Method
-from .._model.black_box import NoDerivativeError, reraising
+from .._model.black_box import NoDerivativeError, came_from_black_box, reraising
 from .._model.model import Model
 from .._model.series import is_batch
 
@@ -41,6 +41,7 @@ class Objective:
 
     def __init__(self, loss: Callable[[Any], tuple[Any, Verdict]], dtype: np.dtype) -> None:
         self.loss, self.eps, self.differentiable = loss, epsilon(dtype), True
+        self._verdict: Any = None
         self._value = jax.jit(loss)
         self._both = jax.jit(jax.value_and_grad(loss, has_aux=True))
 
@@ -64,7 +65,14 @@ class Objective:
         return value if np.isfinite(value) else np.inf
 
     def _evaluate(self, z: np.ndarray) -> tuple[Any, Verdict]:
-        return reraising(lambda: jax.device_get(self._value(z)))
+        try:
+            value, self._verdict = reraising(lambda: jax.device_get(self._value(z)))
+        except Exception as error:
+            # A box that has worked may refuse a far trial point, as a table does beyond its ends.
+            if self._verdict is None or not came_from_black_box(error):
+                raise
+            value = np.inf
+        return value, self._verdict
 
     def _differences(self, z: np.ndarray) -> np.ndarray:
         steps = self.eps**0.25 / 4 * np.maximum(np.abs(z), 1)

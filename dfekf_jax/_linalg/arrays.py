@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .kernels import is_small, total
+from .kernels import MAX_ROWS, is_small, total
 
 Vector = Float[Array, "rows runs"]
 Matrix = Float[Array, "rows columns runs"]
@@ -69,12 +69,25 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """`A B`, in full precision on every device, by operations that reverse mode can transpose."""
+    if _both_small(a, b):
+        return jnp.sum(a[:, :, None] * b, axis=1)
+    result = jnp.matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0), precision="highest")
+    return jnp.moveaxis(result, 0, -1)
+
+
+@jax.custom_jvp
 def matmul(a: Matrix, b: Matrix) -> Matrix:
-    """`A B`, in full precision on every device."""
-    if is_small(a) and is_small(transpose(b)):
-        return _small_matmul(a, b)
-    product = jnp.matmul(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0), precision="highest")
-    return jnp.moveaxis(product, 0, -1)
+    """`product`, made fast for many runs. A derivative rule must not apply it to a tangent."""
+    return total(a[:, :, None] * b, 1) if _both_small(a, b) else product(a, b)
+
+
+matmul.defjvps(lambda da, _, a, b: product(da, b), lambda db, _, a, b: product(a, db))
+
+
+def _both_small(a: Matrix, b: Matrix) -> bool:
+    return is_small(a) and b.shape[1] <= MAX_ROWS
 
 
 def matvec(a: Matrix, x: Vector) -> Vector:
@@ -84,18 +97,3 @@ def matvec(a: Matrix, x: Vector) -> Vector:
 def gram(a: Matrix) -> Matrix:
     """`A Aᵀ`, the covariance that the columns stand for."""
     return matmul(a, transpose(a))
-
-
-def _terms(a: Matrix, b: Matrix) -> Array:
-    return a[:, :, None] * b
-
-
-@jax.custom_jvp
-def _small_matmul(a: Matrix, b: Matrix) -> Matrix:
-    return total(_terms(a, b), 1)
-
-
-# Unrolled additions transpose into slow padding, so derivatives take the plain sum.
-_small_matmul.defjvps(
-    lambda da, _, a, b: _terms(da, b).sum(1), lambda db, _, a, b: _terms(a, db).sum(1)
-)

@@ -14,6 +14,7 @@ from .arrays import (
     identity,
     matmul,
     negligible,
+    product,
     safe_sqrt,
     stack_rows,
     transpose,
@@ -46,12 +47,12 @@ def principal_axes(a: Matrix, size: int) -> Matrix:
 
 def _keep_orthogonal(axes: Matrix, tangent: Matrix, size: int) -> Matrix:
     """`dS + S Ω`, with the skew `Ω` under which the columns of `S` stay orthogonal."""
-    overlap = matmul(transpose(axes[:size]), tangent[:size])
+    overlap = product(transpose(axes[:size]), tangent[:size])
     lengths = jnp.sum(axes[:size] ** 2, axis=0)
     gaps = lengths - lengths[:, None]
     distinct = jnp.abs(gaps) > epsilon(axes.dtype) ** (1 / 3) * (lengths + lengths[:, None])
     inverse_gaps = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
-    return tangent + matmul(axes, (overlap + transpose(overlap)) * inverse_gaps)
+    return tangent + product(axes, (overlap + transpose(overlap)) * inverse_gaps)
 
 
 @principal_axes.defjvp
@@ -59,7 +60,7 @@ def _principal_axes_jvp(size: int, primals: tuple, tangents: tuple) -> tuple:
     (a,), (da,) = primals, tangents
     both = principal_axes(stack_rows(a, identity(size, a.dtype)), size)
     axes, rotation = both[:-size], both[-size:]
-    return axes, _keep_orthogonal(axes, matmul(da, rotation), size)
+    return axes, _keep_orthogonal(axes, product(da, rotation), size)
 
 
 @jax.custom_jvp
@@ -75,7 +76,7 @@ def _svd_root_jvp(primals: tuple, tangents: tuple) -> tuple:
     root = svd_root(primals[0])
     _, basis, inverse = factorise(root, len(root))
     symmetric = (tangents[0] + transpose(tangents[0])) / 2
-    tangent = matmul(symmetric, matmul(transpose(inverse), basis)) / 2
+    tangent = product(symmetric, product(transpose(inverse), basis)) / 2
     return root, _keep_orthogonal(root, tangent, len(root))
 
 

@@ -13,7 +13,7 @@ from .arrays import (
     diagonal,
     epsilon,
     identity,
-    matmul,
+    product,
     negligible,
     transpose,
 )
@@ -48,10 +48,10 @@ def _tangents(factors: tuple[Matrix, ...], da: Matrix) -> tuple[Matrix, Matrix, 
     Any skew `Ω` gives the right derivative of `L Lᵀ`. This one keeps `dL` triangular as well.
     """
     lower, basis, inverse = factors
-    inside = matmul(da, transpose(basis))
-    excess = above_diagonal(matmul(inverse, inside))
+    inside = product(da, transpose(basis))
+    excess = above_diagonal(product(inverse, inside))
     turn = transpose(excess) - excess
-    return inside + matmul(lower, turn), inside, turn
+    return inside + product(lower, turn), inside, turn
 
 
 @triangularise.defjvp
@@ -64,9 +64,9 @@ def _triangularise_jvp(definite: int, primals: tuple, tangents: tuple) -> tuple:
 def _factorise_jvp(definite: int, primals: tuple, tangents: tuple) -> tuple:
     factors = _, basis, inverse = factorise(primals[0], definite)
     d_lower, inside, turn = _tangents(factors, tangents[0])
-    outside = tangents[0] - matmul(inside, basis)
-    d_basis = matmul(inverse, outside) - matmul(turn, basis)
-    return factors, (d_lower, d_basis, -matmul(matmul(inverse, d_lower), inverse))
+    outside = tangents[0] - product(inside, basis)
+    d_basis = product(inverse, outside) - product(turn, basis)
+    return factors, (d_lower, d_basis, -product(product(inverse, d_lower), inverse))
 
 
 def _from_columns(pieces: list[jax.Array], size: int) -> Matrix:
@@ -119,7 +119,7 @@ def invert_lower(lower: Matrix) -> Matrix:
     return each_run(lambda lower: solve_triangular(lower, unit, lower=True), lower)
 
 
-invert_lower.defjvps(lambda d_lower, inverse, _: -matmul(matmul(inverse, d_lower), inverse))
+invert_lower.defjvps(lambda d_lower, inverse, _: -product(product(inverse, d_lower), inverse))
 
 
 @one_kernel
@@ -143,9 +143,9 @@ def cholesky(cov: Matrix) -> Matrix:
 def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple:
     lower = cholesky(primals[0])
     inverse = invert_lower(lower)
-    whitened = matmul(matmul(inverse, tangents[0]), transpose(inverse))
+    whitened = product(product(inverse, tangents[0]), transpose(inverse))
     half = (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)[..., None]
-    return lower, matmul(lower, half * (whitened + transpose(whitened)) / 2)
+    return lower, product(lower, half * (whitened + transpose(whitened)) / 2)
 
 
 @one_kernel

@@ -1,5 +1,6 @@
 """Model functions that JAX cannot trace, called on the host."""
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 # XLA passes on only the text of an exception. The exception itself waits here for `reraising`.
-_raised: list[Exception] = []
+_raised: collections.deque[Exception] = collections.deque(maxlen=64)
 
 
 class NoDerivativeError(TypeError):
@@ -98,7 +99,7 @@ def _evaluate(fn: Callable, size: int, t: Any, x: np.ndarray, rest: list) -> np.
         error.add_note(
             f"Raised in the black box {getattr(fn, '__name__', fn)} at t = {t}, x = {x}."
         )
-        _raised[:] = [error]
+        _raised.append(error)
         raise
     return value.reshape(expected)
 
@@ -108,7 +109,11 @@ def reraising(call: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return call(*arguments)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        for cause in _raised:
-            if cause.__notes__[-1].splitlines()[0] in str(error):
+        for cause in reversed(list(_raised)):
+            if "callback" in str(error) and f"{type(cause).__name__}: {cause}".rstrip(": ") in str(error):
                 raise cause from None
         raise
+
+
+def came_from_black_box(error: Exception) -> bool:
+    return error in _raised

@@ -118,7 +118,7 @@ ERRORS = {
     r"`ys` must hold real numbers": lambda: run(ys=YS * 1j),
     r"inputs\[1\] is NaN": lambda: run(inputs=[0, np.nan, 0, 0, 0, 0]),
     r"`inputs` must have shape \(6, …\)": lambda: run(inputs=[0, 1]),
-    r"`drift` must take \(t, x, args, u\)": lambda: run(inputs=np.zeros(6)),
+    r"must take \(t, x, args, u\), because there are `inputs`": lambda: run(inputs=np.zeros(6)),
     r"`drift` must take \(t, x, args\).*takes \(x\)": lambda: run(changed(drift=lambda x: x)),
     r"`drift` must return shape \(2,\).*\(1,\)": lambda: run(changed(drift=lambda t, x, a: x[:1])),
     r"`observation` must return shape \(2,\).*\(4,\)": lambda: run(

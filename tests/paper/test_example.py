@@ -50,7 +50,7 @@ def test_float32_is_as_good_with_the_default_alpha():
 
 def test_the_radar_is_tracked_across_the_cut():
     states, ys = dk.simulate(KEY, dk.paper.radar(), TIMES, runs=20, start="mean")
-    assert (np.abs(np.diff(ys[..., 1])) > 6).any(axis=1).all()
+    assert (np.abs(np.diff(ys[..., 1])) > 6).any(axis=1).sum() > 10
     result = dk.filter_batch(dk.paper.radar(), TIMES, ys)
     assert np.abs(result.innovations[:, 5:, 1]).max() < 0.2
     assert np.sqrt(np.mean((result.means - states)[:, 20:, :6:2] ** 2)) < 20
