@@ -1,8 +1,8 @@
 """Each library's filter, as a function of one run's readings and of two noise scales.
 
-A contender is `build(problem, substeps) -> run`, and `run(scales, ys)` gives the filtered means, the
-covariances as that library holds them, and the log-likelihood. `scales` multiplies the standard
-deviations of the process noise and the sensor noise.
+A contender is `build(problem, substeps) -> run`, and `run(scales, ys)` gives the filtered means,
+the covariances as that library holds them, and the log-likelihood. `scales` multiplies the
+standard deviations of the process noise and the sensor noise.
 """
 
 import dataclasses

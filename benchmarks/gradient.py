@@ -13,7 +13,11 @@ import dfekf_jax as dk
 from .timing import in_fresh_process, machine, once, peak_megabytes, race
 
 MODEL = dk.paper.example1(0.1)
-PARAMS = {"diffusion": MODEL.diffusion, "observation_cov": jnp.array(0.01), "initial_mean": MODEL.initial_mean}
+PARAMS = {
+    "diffusion": MODEL.diffusion,
+    "observation_cov": jnp.array(0.01),
+    "initial_mean": MODEL.initial_mean,
+}
 METHODS = {
     "default": dk.Method(),
     "RungeKutta(5)": dk.Method(scheme=dk.RungeKutta(5)),
@@ -42,9 +46,15 @@ def main() -> None:
     print(machine())
     for name, method in METHODS.items():
         value, both = race(dict(enumerate(_programs(dk.paper.TIMES, method)))).values()
-        print(f"{name:14} value {value * 1e3:5.1f} ms, with gradient {both * 1e3:5.1f} ms: {both / value:.1f} passes")
+        print(
+            f"{name:14} value {value * 1e3:5.1f} ms, with gradient {both * 1e3:5.1f} ms: "
+            f"{both / value:.1f} passes"
+        )
     seconds, peak, finite = in_fresh_process("benchmarks.gradient")
-    print(f"2b, 1e5 readings at 64 substeps: {seconds:.0f} s, process peak {peak:.0f} MB, finite: {finite}")
+    print(
+        f"2b, 1e5 readings at 64 substeps: {seconds:.0f} s, "
+        f"process peak {peak:.0f} MB, finite: {finite}"
+    )
 
 
 if __name__ == "__main__":

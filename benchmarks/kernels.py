@@ -21,7 +21,10 @@ def main() -> None:
             matrices = jax.device_put(np.random.default_rng(0).normal(size=(100, n, 2 * n, runs)))
             loops = {name: jax.jit(lambda a, f=f: jax.lax.map(f, a)) for name, f in KERNELS.items()}
             seconds = race({name: lambda f=f, a=matrices: f(a) for name, f in loops.items()})
-            print(f"n = {n:2}, {runs:2} runs: LAPACK takes {seconds['LAPACK'] / seconds['unrolled']:.1f} times as long")
+            print(
+                f"n = {n:2}, {runs:2} runs: "
+                f"LAPACK takes {seconds['LAPACK'] / seconds['unrolled']:.1f} times as long"
+            )
 
 
 if __name__ == "__main__":

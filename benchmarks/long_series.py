@@ -34,7 +34,9 @@ def _measure(count: int) -> list[float]:
     dk.filter(MODEL, times[:10], ys[:10], METHOD)  # what any first call loads is not the series'
     compiling: list[float] = []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda name, seconds, **_: compiling.append(seconds * name.endswith("backend_compile_duration"))
+        lambda name, seconds, **_: compiling.append(
+            seconds * name.endswith("backend_compile_duration")
+        )
     )
     before = peak_megabytes()
     once(lambda: dk.filter(MODEL, times, ys, METHOD))
@@ -49,10 +51,15 @@ def main() -> None:
     print(machine())
     for count in 10**4, 10**5, 10**6:
         seconds, growth, compiling = in_fresh_process("benchmarks.long_series", count)
-        print(f"{count:9,} readings: {seconds:6.3f} s, {growth:4.0f} MB more, compiled in {compiling:.2f} s")
+        print(
+            f"{count:9,} readings: {seconds:6.3f} s, {growth:4.0f} MB more, "
+            f"compiled in {compiling:.2f} s"
+        )
     times, ys = _series(10**4)
     gapped = times + 1000 * (np.arange(10**4) > 5000)
-    even, gap = race({t[-1]: lambda t=t: dk.filter(MODEL, t, ys, METHOD) for t in (times, gapped)}).values()
+    even, gap = race(
+        {t[-1]: lambda t=t: dk.filter(MODEL, t, ys, METHOD) for t in (times, gapped)}
+    ).values()
     print(f"one gap as long as all other intervals together: {gap / even:.2f} times the time")
 
 

@@ -1,4 +1,4 @@
-"""`monte_carlo` on Example 1 with the default method: 1e4 against 1e5 runs, and one core against all."""
+"""`monte_carlo` on Example 1: 1e4 against 1e5 runs, and one core against all."""
 
 import json
 import os
@@ -14,7 +14,13 @@ from .timing import in_fresh_process, machine, once, peak_megabytes
 def _measure(runs: int) -> list[float]:
     def study(runs: int) -> dk.Study:
         return dk.monte_carlo(
-            jax.random.key(0), dk.paper.example1(), dk.paper.TIMES, runs=runs, start="mean", chunk=500, bound=False
+            jax.random.key(0),
+            dk.paper.example1(),
+            dk.paper.TIMES,
+            runs=runs,
+            start="mean",
+            chunk=500,
+            bound=False,
         )
 
     study(500)  # compiles
@@ -32,7 +38,8 @@ def main() -> None:
         os.sched_setaffinity(0, allowed)  # a child inherits it
         seconds, filtering, peak = in_fresh_process("benchmarks.study", runs)
         print(
-            f"{runs:7,} runs on {len(allowed)} cores: {seconds:5.1f} s, of which filtering {filtering:5.1f} s; peak {peak:.0f} MB",
+            f"{runs:7,} runs on {len(allowed)} cores: {seconds:5.1f} s, "
+            f"of which filtering {filtering:5.1f} s; peak {peak:.0f} MB",
             flush=True,
         )
 

@@ -39,7 +39,7 @@ def _column(name: str, values: Any, index: int, times: Any) -> np.ndarray:
     values = np.asarray(as_floats(name, values, np.float64))
     if values.ndim not in (1, 2) or len(values) != len(times):
         raise ValueError(
-            f"`{name}` must be of one run, with a row for each of the {len(times)} `times`, but its "
+            f"`{name}` must be of one run, with a row for each of {len(times)} `times`, but its "
             f"shape is {values.shape}."
         )
     if values.ndim == 2 and not -values.shape[1] <= index < values.shape[1]:

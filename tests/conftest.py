@@ -11,6 +11,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _reuse_programs(tmp_path_factory):
+    """Equal programs, from other files or from one `fit` after another, are compiled once."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 @pytest.fixture(scope="session")
 def recordings():
     folder = Path(__file__).parents[2] / "shared" / "data"
@@ -27,6 +34,6 @@ def float32():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Compiled programs are shared within a file. Kept for longer, they exhaust memory maps."""
+    """Programs stay loaded within a file only, since each takes many of a process's memory maps."""
     yield
     jax.clear_caches()

@@ -12,7 +12,11 @@ from .models import ROOT
 PAGES = {
     path.name: blocks
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M))
+    if (
+        blocks := re.findall(
+            r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M
+        )
+    )
 }
 
 
@@ -26,6 +30,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_manual_covers_every_public_name_and_status():
-    reference, errors = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "errors.md"))
+    reference, errors = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "errors.md")
+    )
     assert not [name for name in dk.__all__ if f"::: dfekf_jax.{name}" not in reference]
-    assert not [status for status in dk.Status if f"| {status.value} | `{status.name}`" not in errors]
+    assert not [
+        status for status in dk.Status if f"| {status.value} | `{status.name}`" not in errors
+    ]

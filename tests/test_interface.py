@@ -9,7 +9,17 @@ import dfekf_jax as dk
 
 from .models import ROOT, python
 
-RESULTS = "Consistency FilterError FilterResult FitResult Forecast SmoothResult State Study UpdateInfo".split()
+RESULTS = [
+    "Consistency",
+    "FilterError",
+    "FilterResult",
+    "FitResult",
+    "Forecast",
+    "SmoothResult",
+    "State",
+    "Study",
+    "UpdateInfo",
+]
 
 
 def public():
@@ -24,7 +34,11 @@ def signature(fn):
         default = type(p.default).__name__ if dataclasses.is_dataclass(p.default) else p.default
         return p.replace(annotation=p.empty, default=default)
 
-    return str(inspect.Signature([shown(p) for p in inspect.signature(fn).parameters.values() if p.name != "self"]))
+    return str(
+        inspect.Signature(
+            [shown(p) for p in inspect.signature(fn).parameters.values() if p.name != "self"]
+        )
+    )
 
 
 def describe():
@@ -35,11 +49,17 @@ def describe():
             yield name + signature(value.__init__ if inspect.isclass(value) else value)
         else:
             yield name
-            fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            fields = (
+                [field.name for field in dataclasses.fields(value)]
+                if dataclasses.is_dataclass(value)
+                else []
+            )
             for member in sorted({*fields, *dir(value)} - {*dir(RuntimeError)}):
                 method = getattr(value, member, None)
                 if not member.startswith("_"):
-                    yield f"{name}.{member}" + (signature(method) if inspect.isroutine(method) else "")
+                    yield f"{name}.{member}" + (
+                        signature(method) if inspect.isroutine(method) else ""
+                    )
 
 
 def test_the_interface_is_the_pinned_one():

@@ -169,7 +169,7 @@ def _field_names(kind: type) -> tuple[str, ...]:
 
 
 def _with(module: eqx.Module, **changes: Any) -> Any:
-    """A copy with some fields changed. It runs no checks, so it is fast enough for an online step."""
+    """A copy with some fields changed. It runs no checks, which would slow an online step."""
     copy = object.__new__(type(module))
     for name in _field_names(type(module)):
         object.__setattr__(copy, name, changes.get(name, module.__dict__[name]))

@@ -76,7 +76,7 @@ def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted:
         return _gather([_work(kernel, shared, data, wanted, share, np.int32(0))], runs)
 
     # XLA keeps a loop on one core, but programs that come from different threads run side by side.
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
     data = jax.device_put(data)
 
     def work(worker: int) -> Any:
@@ -114,7 +114,7 @@ def count_workers() -> int:
 
 def _devices() -> list:
     """This process's devices, unless the caller has already said where the work goes."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is not None:
         return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
     return jax.local_devices()[: None if jax.sharding.get_abstract_mesh().empty else 1]

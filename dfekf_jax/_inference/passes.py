@@ -84,7 +84,7 @@ def warn_of_rounding(setup: Setup, blurred: Any = 0.0) -> None:
     too_large = epsilon(setup.dtype) * scale * n**0.5 > 3e-5
     if too_large or (not is_traced(blurred) and np.asarray(blurred).mean() > 0.1):
         warnings.warn(
-            f"Rounding in {setup.dtype} spoils the differences between sample points at this alpha. "
+            f"Rounding in {setup.dtype} spoils the differences between points at this alpha. "
             "Move the points apart (a lower alpha in DerivativeFree: 30 suits float32), measure "
             "the state from a nearer origin, use Jacobian(), or work in float64 with "
             'jax.config.update("jax_enable_x64", True).',

@@ -168,4 +168,5 @@ def sample_posterior(
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
     job = prepare(model, times, ys, method, **options).given((key, as_count("samples", samples)))
-    return report(job, *job.run(_sample), throw)
+    paths, verdict = job.run(_sample)
+    return report(job, paths, verdict, throw)

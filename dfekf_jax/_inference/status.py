@@ -64,7 +64,7 @@ class FilterError(RuntimeError):
 
 
 def first_failure(status: Any, *checks: tuple[Any, Any]) -> Array:
-    """`status` if it has failed already, or else the code of the first `(condition, code)` that holds."""
+    """`status` if it has failed already, or else the first `(condition, code)` that holds."""
     for failed, code in checks:
         status = jnp.where((status == 0) & failed, jnp.int32(code), status)
     return jnp.asarray(status, jnp.int32)

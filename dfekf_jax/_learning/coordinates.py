@@ -11,7 +11,7 @@ from .._model.arrays import as_finite, working_dtype
 
 
 class Coordinates:
-    """Positive parameters by their logarithms; the others, if `rescale`, relative to their start."""
+    """Positive parameters by their logs; the others, if `rescale`, relative to their start."""
 
     def __init__(self, params: Any, positive: Any, rescale: bool) -> None:
         params = jax.tree.map(_as_float, params, is_leaf=lambda node: isinstance(node, eqx.Module))
@@ -44,7 +44,7 @@ class Coordinates:
         return self._unflatten(values, self._leaves)
 
     def stderr(self, z: np.ndarray, errors: np.ndarray) -> Any:
-        """Standard errors of `z` in the user's units, with None at the leaves that are not fitted."""
+        """Standard errors of `z` in the user's units, with None at leaves that are not fitted."""
         slopes = np.where(self.logs, np.exp(np.where(self.logs, z, 0)), self._scales)
         return self._unflatten(jnp.asarray(slopes * errors), [None] * len(self._leaves))
 
@@ -55,7 +55,7 @@ class Coordinates:
             piece = vector[used : used + np.size(like)]
             leaves[i] = piece.reshape(np.shape(like)).astype(working_dtype(like))
             used += np.size(like)
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 def _is_free(leaf: Any) -> bool:

@@ -145,7 +145,8 @@ class _Search:
 
 
 def _conclude(space: Coordinates, search: _Search, shape: Curvature | None) -> FitResult:
-    best, stderr, unidentified = search.best, None, ()
+    best, stderr = search.best, None
+    unidentified: tuple[str, ...] = ()
     tolerance = max(1e-3, 1000 * search.objective.eps * abs(best.loss))
     if shape is None:
         recent = search.losses[-10:]

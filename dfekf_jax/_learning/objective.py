@@ -31,13 +31,13 @@ def job_for(model: Model, times: Any, ys: Any, method: Method, options: dict) ->
 def refuse_gate(options: dict) -> None:
     if options.get("gate") is not None:
         raise ValueError(
-            "`gate` cannot be used here: a gated reading costs no likelihood, so the best fit would "
+            "`gate` cannot be used here: a gated reading costs nothing, so the best fit would "
             "gate them all. Filter with the gate first, and set the gated readings to NaN."
         )
 
 
 class Objective:
-    """`loss(z) -> (value, verdict)` with its gradient: by autodiff, or differences for a black box."""
+    """`loss(z) -> (value, verdict)` and its gradient, by differences for a black box."""
 
     def __init__(self, loss: Callable[[Any], tuple[Any, Verdict]], dtype: np.dtype) -> None:
         self.loss, self.eps, self.differentiable = loss, epsilon(dtype), True

@@ -82,7 +82,7 @@ def settle(x: Array) -> Array:
 
 
 def total(x: Array, axis: int) -> Array:
-    """Sum over a short axis. XLA would hand that of many runs to a library, which is slower here."""
+    """Sum over a short axis. XLA would hand that of many runs to a slower library."""
     if x.shape[-1] == 1:
         return lax.reduce_sum(x, (axis,))
     terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))

@@ -13,8 +13,8 @@ from .arrays import (
     diagonal,
     epsilon,
     identity,
-    product,
     negligible,
+    product,
     transpose,
 )
 from .kernels import each_run, is_small, one_kernel, settle, total
@@ -36,7 +36,7 @@ def triangularise(a: Matrix, definite: int = 0) -> Matrix:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def factorise(a: Matrix, definite: int = 0) -> tuple[Matrix, Matrix, Matrix]:
-    """`(L, Q, M)`: `A = L Q` with orthonormal rows in `Q`, and `M` inverts `L`'s independent part."""
+    """`(L, Q, M)`: `A = L Q` with orthonormal rows in `Q`; `M` inverts `L`'s independent part."""
     if is_small(a):
         return _gram_schmidt(a, definite=definite, whole=True)
     return each_run(lambda a: _householder(a, definite), a)
@@ -135,7 +135,7 @@ def _substitute(lower: Matrix) -> Matrix:
 
 @jax.custom_jvp
 def cholesky(cov: Matrix) -> Matrix:
-    """The Cholesky factor. Some of its diagonal is NaN or zero unless `cov` is positive definite."""
+    """The Cholesky factor. Its diagonal has a NaN or a zero unless `cov` is positive definite."""
     return _eliminate(cov) if is_small(cov) else each_run(jnp.linalg.cholesky, cov)
 
 

@@ -49,7 +49,7 @@ class Conditioned(NamedTuple):
 
 
 class Form(eqx.Module):
-    """How the covariance is held and updated. `held` is a factor unless a subclass says otherwise."""
+    """How the covariance is held and updated. By default, what is `held` is a factor."""
 
     def hold(self, lower: Matrix) -> Matrix:
         """What to hold, given a lower triangular root."""

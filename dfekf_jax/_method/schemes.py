@@ -30,7 +30,7 @@ class Interval(NamedTuple):
     def at(self, elapsed: Array) -> Moment:
         # Inputs follow `elapsed`, not the time itself, which a large offset may have rounded.
         t, u = self.start
-        return Moment(t + elapsed, u if self.slope is None else u + elapsed * self.slope)
+        return Moment(t + elapsed, u if self.slope is None else self.slope * elapsed + u)
 
 
 class Stage(NamedTuple):
@@ -49,9 +49,9 @@ class Stage(NamedTuple):
 class Scheme(eqx.Module):
     """How the state and its noise cross an interval."""
 
-    substeps: int | None = eqx.field(static=True)
-    max_step: float | None
-    max_substeps: int | None = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True, default=None)
+    max_step: float | None = None
+    max_substeps: int | None = eqx.field(static=True, default=None)
 
     # The order of convergence of the mean and the covariance, with the default options.
     order: ClassVar[int]
@@ -89,7 +89,7 @@ class Scheme(eqx.Module):
 
     @abc.abstractmethod
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
-        """How far the flow moves `x`. Leaving `x` out of it keeps its rounding out of differences."""
+        """How far the flow moves `x`. Leaving `x` out keeps its rounding out of differences."""
 
     @abc.abstractmethod
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
@@ -176,7 +176,7 @@ class RungeKutta(Scheme):
             noise is then of first order only, but a single step costs a third as much.
     """
 
-    quadrature: Literal["simpson", "end"] = eqx.field(static=True)
+    quadrature: Literal["simpson", "end"] = eqx.field(static=True, default="simpson")
 
     order: ClassVar[int] = 4
     _default_substeps: ClassVar[int] = 16

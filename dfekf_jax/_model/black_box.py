@@ -72,7 +72,7 @@ def _on_host(fn: Callable, size: int, vectorised: bool, static: Any, x: Any, con
     values = np.full((*x.shape[:-1], size), np.nan, x.dtype)
     for index in np.ndindex(contexts):
         own = (np.broadcast_to(leaf, contexts + leaf.shape[depth:])[index] for leaf in leaves)
-        t, *rest = eqx.combine(structure.unflatten(own), static)
+        t, *rest = eqx.combine(jax.tree.unflatten(structure, own), static)
         group = tuple(
             slice(None) if count == 1 else i for i, count in zip(index, contexts, strict=True)
         )
@@ -110,7 +110,9 @@ def reraising(call: Callable[..., Any], *arguments: Any) -> Any:
         return call(*arguments)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         for cause in reversed(list(_raised)):
-            if "callback" in str(error) and f"{type(cause).__name__}: {cause}".rstrip(": ") in str(error):
+            if "callback" in str(error) and f"{type(cause).__name__}: {cause}".rstrip(": ") in str(
+                error
+            ):
                 raise cause from None
         raise
 

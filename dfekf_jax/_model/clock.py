@@ -44,7 +44,7 @@ def _one_date(name: str, value: Any) -> tuple[np.datetime64, bool | None]:
         return value.to_datetime64(), offset is not None
     if offset is None:
         return np.datetime64(value), False
-    return np.datetime64(value.replace(tzinfo=None)) - np.timedelta64(offset), True  # type: ignore[call-arg,union-attr]
+    return np.datetime64(value.replace(tzinfo=None) - offset), True  # type: ignore[call-arg,union-attr]
 
 
 def _dates(name: str, value: Any) -> tuple[np.ndarray, bool | None]:
@@ -94,8 +94,8 @@ def read_times(
             array = array.astype("datetime64[D]")
         if origin is None and numeric:
             raise ValueError(
-                f"`{name}` holds dates, but the start (`t0` or the state's time) is a plain number. "
-                "Make it a date, or leave `t0` out to start at the first time."
+                f"`{name}` holds dates, but the start (`t0` or the state's time) is a plain "
+                "number. Make it a date, or leave `t0` out to start at the first time."
             )
         origin = origin or Origin(tuple(np.atleast_1d(array)[..., :1].flat), zoned)
         if origin.zoned != zoned:

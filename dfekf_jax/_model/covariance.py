@@ -65,7 +65,7 @@ def _check_semidefinite(name: str, cov: np.ndarray, eps: float) -> None:
     lopsided = np.abs(cov - cov.T) > eps**0.5 * scales
     if lopsided.any():
         raise ValueError(
-            f"`{name}` must be symmetric, but entry {first_index(lopsided)} differs from its mirror."
+            f"`{name}` must be symmetric, but it is not at entry {first_index(lopsided)}."
         )
     correlations = (cov + cov.T) / 2 / np.where(scales > 0, scales, 1)
     if cov[scales == 0].any() or np.linalg.eigvalsh(correlations)[0] < -64 * len(cov) * eps:

@@ -19,8 +19,8 @@ class Model(eqx.Module):
     """A state `dx = f(t, x) dt + G dβ`, read as `y = h(t, x) + v`, and a Gaussian prior.
 
     Functions take `(t, x, args)`, and a fourth argument `u` when there are inputs. They are written
-    for one state `x` of shape `[n]`, and may be Equinox modules. A covariance is a scalar (times the
-    identity), a vector of variances, a matrix or a `Factor`, and may be singular.
+    for one state `x` of shape `[n]`, and may be Equinox modules. A covariance is a scalar (times
+    the identity), a vector of variances, a matrix or a `Factor`, and may be singular.
 
     Args:
         drift: `f`, which returns `[n]`.

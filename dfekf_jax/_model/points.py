@@ -14,7 +14,7 @@ from .components import Parts, join, split
 
 @dataclasses.dataclass(frozen=True)
 class Points:
-    """Vectors at every sample point of every run. They add and scale like `[size, points, runs]`."""
+    """Vectors at every sample point of every run. They add and scale like arrays."""
 
     parts: Parts
 
@@ -41,7 +41,7 @@ def _per_run(fn: Callable[..., Any], context: Any) -> tuple[Callable[..., Any], 
     leaves, structure = jax.tree.flatten(context)
     axes = [None if leaf.shape[-1] == 1 else -1 for leaf in leaves]
     leaves = [leaf[..., 0] if leaf.shape[-1] == 1 else leaf for leaf in leaves]
-    return lambda leaves, *rest: fn(structure.unflatten(leaves), *rest), leaves, axes
+    return lambda leaves, *rest: fn(jax.tree.unflatten(structure, leaves), *rest), leaves, axes
 
 
 def at_points(fn: Callable[[Any, Parts], Parts], context: Any, points: Points) -> Points:

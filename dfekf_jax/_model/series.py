@@ -49,7 +49,7 @@ def pad_runs(times: Any, ys: Any, inputs: Any) -> tuple[Any, Any, Any]:
     for name, value in ("times", times), ("inputs", inputs):
         if value is not None and not (_is_ragged(value) and list(map(len, value)) == lengths):
             raise ValueError(
-                f"The runs in `ys` have lengths {lengths}, so `{name}` must be a list with the same."
+                f"The runs in `ys` have lengths {lengths}, so `{name}` must be a list to match."
             )
     if not all(lengths):
         raise ValueError(f"Every run in `ys` needs a time, but their lengths are {lengths}.")
@@ -70,7 +70,7 @@ def pad_readings(name: str, runs: Any) -> Any:
 
 
 def is_batch(times: Any, ys: Any) -> bool:
-    """Whether the data are several series. `ys` of shape `[K, m]` is one, even if `K` equals `m`."""
+    """Whether the data are several series. `ys` of shape `[K, m]` is one, even if `K == m`."""
     if _is_ragged(times) or np.ndim(times) == 2:
         return True
     shape = as_floats("ys", ys, np.float64).shape
@@ -154,7 +154,7 @@ def read_inputs(inputs: Any, dtype: DTypeLike, schedule: Schedule, runs: int | N
     if not (shared or own):
         expected = f"({count}, …)" + ("" if runs is None else f" or ({runs}, {count}, …)")
         raise ValueError(
-            f"`inputs` must have shape {expected}, one entry for each of the `times`, but its shape "
+            f"`inputs` must have shape {expected}, one entry for each time, but its shape "
             f"is {inputs.shape}."
         )
     if not own or (shared and inputs.ndim == 2):

@@ -19,8 +19,8 @@ from .points import Points, at_means, at_points
 class Moment(NamedTuple):
     """A time, and the input at that time if there are inputs."""
 
-    t: Array
-    u: Array | None
+    t: Any
+    u: Any
 
 
 class Noise(NamedTuple):
@@ -34,7 +34,7 @@ class Noise(NamedTuple):
 class System:
     """The equations of a model, as the schemes and steps use them.
 
-    `f` and `h` take one `Moment` and the parts of one state. All else has the runs on its last axis.
+    `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
     """
 

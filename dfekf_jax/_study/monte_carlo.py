@@ -80,7 +80,8 @@ def monte_carlo(
         prepare(model, times, None, method, **options)
     if truth.initial_mean.shape != model.initial_mean.shape:
         raise ValueError(
-            f"`truth` has {len(truth.initial_mean)} states, but `model` has {len(model.initial_mean)}."
+            f"`truth` has {len(truth.initial_mean)} states, "
+            f"but `model` has {len(model.initial_mean)}."
         )
     settings = {
         "key": identity.digest(key),
@@ -207,7 +208,7 @@ def _advance(
 
 
 class _Keeper:
-    """Writes the record from the first process, as often as that takes under a tenth of the time."""
+    """Writes the record from the first process, spending at most a tenth of the time on it."""
 
     def __init__(self, path: Any, record: Record) -> None:
         self.path, self.record = path if jax.process_index() == 0 else None, record

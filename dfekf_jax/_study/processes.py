@@ -7,7 +7,7 @@ from .tally import Tally
 
 
 def from_all(values: np.ndarray) -> np.ndarray:
-    """Every process's vector, as rows in float64. The bits travel, so JAX's precision plays no part."""
+    """Every process's vector, as rows in float64. They travel as bits, so none is lost."""
     values = np.asarray(values, np.float64)
     if jax.process_count() == 1:
         return values[None]

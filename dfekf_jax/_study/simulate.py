@@ -72,7 +72,8 @@ def paths(setup: Setup, data: Data) -> tuple[Array, Array, Array]:
         )
 
     x = prior.mean + _shock(_fold(keys, _START), prior.held) if draw_start else prior.mean
-    return x, *sweep(advance, visit, _Path(x, keys), legs, None, scheme, setup.mesh)[1]
+    _, (states, ys) = sweep(advance, visit, _Path(x, keys), legs, None, scheme, setup.mesh)
+    return x, states, ys
 
 
 def simulation(
@@ -92,7 +93,7 @@ def simulation(
 
 def as_key(key: Any) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(jnp.asarray(key))
     if (
         not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
         or key.ndim

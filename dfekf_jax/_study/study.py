@@ -46,7 +46,7 @@ class Study:
 
     @property
     def completed(self) -> dict[str, int]:
-        """How many runs have been filtered: fewer than `runs` in the file of an interrupted study."""
+        """How many runs have been filtered: fewer than `runs` if the study was interrupted."""
         return self._each(lambda tally: tally.done)
 
     @property

@@ -35,9 +35,11 @@ def score(setup: Setup, data: Data) -> Scores:
         inverse = factorise(setup.method.form.factor(held), 0)[2]
         return jnp.sum(matvec(inverse, error) ** 2, axis=0), jnp.sum(diagonal(inverse) > 0, axis=0)
 
+    nees, nees_dof = jax.lax.map(normalise, (errors, track.filtered.held))
     return Scores(
         errors**2,
-        *jax.lax.map(normalise, (errors, track.filtered.held)),
+        nees,
+        nees_dof,
         jnp.nan_to_num(surprises.distance, nan=0),
         jnp.sum(~jnp.isnan(surprises.innovation), axis=1),
         track.verdict.status,

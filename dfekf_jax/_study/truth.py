@@ -55,7 +55,7 @@ class Truth:
         return job.run(paths, np.int32(wanted))
 
     def _fine_scheme(self) -> Scheme:
-        """32 steps to the mean interval, and at least 8 to the fastest time scale of the first run."""
+        """At least 32 steps to the mean interval, and 8 to the first run's fastest time scale."""
         job = prepare(self.model, self.times, None, Method(DerivativeFree(30.0)), **self.options)
         lengths = job.data.timeline.lengths
         if not lengths.any():

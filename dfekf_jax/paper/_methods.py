@@ -9,14 +9,15 @@ from .._method.transforms import Cubature, DerivativeFree, Jacobian
 def methods(euler_substeps: int = 512, ito_substeps: int = 64) -> dict[str, Method]:
     """The fourteen filters, in the order of the paper's tables.
 
-    With Euler-Maruyama they are `"em-ekf"`, `"em-ckf"`, `"1"`, `"1-svd"`, `"1a"`, `"1b"` and `"1c"`.
-    With Itô-Taylor they are `"it-ekf"`, `"it-ckf"`, `"2"`, `"2-svd"`, `"2a"`, `"2b"` and `"2c"`.
+    With Euler-Maruyama: `"em-ekf"`, `"em-ckf"`, `"1"`, `"1-svd"`, `"1a"`, `"1b"` and `"1c"`.
+    With Itô-Taylor: `"it-ekf"`, `"it-ckf"`, `"2"`, `"2-svd"`, `"2a"`, `"2b"` and `"2c"`.
 
     Args:
         euler_substeps: `L` for the first seven.
         ito_substeps: `L` for the other seven.
     """
-    free, named = DerivativeFree(1e3), {}
+    free = DerivativeFree(1e3)
+    named: dict[str, Method] = {}
     families = ("em", "1", EulerMaruyama(euler_substeps)), ("it", "2", ItoTaylor(ito_substeps))
     for family, number, scheme in families:
         named |= {

@@ -86,7 +86,7 @@ def test_a_missing_reading_equals_an_omitted_one(seed):
     method, kept = dk.Method(scheme=dk.RungeKutta(max_step=1 / 16)), np.array([0, 2, 5])
     missing = dk.filter(bent_model(), times, ys, method)
     omitted = dk.filter(bent_model(), times[kept], ys[kept], method)
-    # The noise at the node of a missing reading is added in two parts, which a finite alpha can tell.
+    # The noise at a missing reading's node is added in two parts, which changes only rounding.
     close(missing.means[kept], omitted.means, atol=1e-8)
     close(missing.covs[kept], omitted.covs, atol=1e-8)
     close(missing.log_likelihood, omitted.log_likelihood, atol=1e-8)

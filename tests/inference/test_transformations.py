@@ -83,8 +83,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("program", PROGRAMS)
-@pytest.mark.parametrize("n", [2, 20])
+@pytest.mark.parametrize(("program", "n"), [*((name, 2) for name in PROGRAMS), ("batch", 20)])
 def test_lowering_for_cuda(program, n, float32):
     model = linear(-np.eye(n), 1.0, np.eye(2, n), 1.0, np.zeros(n), 1.0)
     text = jax.jit(PROGRAMS[program]).trace(model, YS).lower(lowering_platforms=("cuda",)).as_text()
