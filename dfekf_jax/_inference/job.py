@@ -108,6 +108,7 @@ def prepare(
     state: State | None = None,
     batch: bool = False,
     runs: int | None = None,
+    times_name: str = "times",
 ) -> Job:
     """Check everything that is concrete. `ys` may be None where nothing is read."""
     if batch:
@@ -119,7 +120,7 @@ def prepare(
         runs = len(ys) if batch else None
     resumed, carried = (None, None) if state is None else open_state(state, runs)
     start, origin = start_of(model) if state is None else (state.t, state._origin)
-    schedule = read_schedule(times, start, origin, model.time_unit, runs)
+    schedule = read_schedule(times_name, times, start, origin, model.time_unit, runs)
     count = schedule.times.shape[1]
     if ys is not None and ys.shape[1] != count:
         raise ValueError(f"`times` has {count} entries, but `ys` has {ys.shape[1]} readings.")

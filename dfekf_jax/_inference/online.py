@@ -114,6 +114,7 @@ def predict(
         state=state,
         inputs=None if u_end is None else as_finite("u_end", u_end, dtype)[None],
         interpolation="hold" if u_end is None else "linear",
+        times_name="t",
     )
     return job.state(*job.run(_predict))
 
@@ -131,6 +132,10 @@ def _update(
         )
     noise = steps.system.reading_noise()(now, belief.mean)
     return *steps.condition(belief, now, y, noise, setup.gate), now.u
+
+
+def _no_reading(setup: Setup, now: Moment) -> Array:
+    return jnp.full((setup.steps(now).system.m, 1), jnp.nan, setup.dtype)
 
 
 def update(
@@ -153,16 +158,17 @@ def update(
         gate: A chi-square probability beyond which the reading counts as missing.
     """
     setup = shared_setup(model, method, state, gate, y)
-    y = as_floats("y", y, setup.dtype)
-    if y.ndim > 1:
-        raise ValueError(f"`y` must have shape (m,), but its shape is {y.shape}.")
-    refuse_infinite("y", y)
     resumed, carried = open_state(state, None)
     if u is not None:
         carried = Single(as_finite("u", u, setup.dtype))
     xp = namespace(state.t)
     t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
-    data = resumed, Moment(Single(t), carried), Single(y.reshape(-1))
+    now = Moment(Single(t), carried)
+    y = as_floats("y", one_run(_no_reading, setup, now) if y is None else y, setup.dtype)
+    if y.ndim > 1:
+        raise ValueError(f"`y` must have shape (m,), but its shape is {y.shape}.")
+    refuse_infinite("y", y)
+    data = resumed, now, Single(y.reshape(-1))
     belief, surprise, u = one_run(_update, setup, data)
     info = UpdateInfo(
         surprise.innovation, surprise.innovation_cov, surprise.log_likelihood, surprise.gated

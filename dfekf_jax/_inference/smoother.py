@@ -12,7 +12,7 @@ from .._linalg.singular import pseudo_inverse
 from .._linalg.triangular import triangularise
 from .._method.forms import Deviations, refuse_negative
 from .._method.method import DEFAULT_METHOD, Method
-from .._model.arrays import as_count
+from .._model.arrays import as_count, as_key
 from .._model.model import Model
 from .job import Data, Setup, prepare, unpack
 from .passes import Track, Verdict, forward, report
@@ -167,6 +167,8 @@ def sample_posterior(
 
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
-    job = prepare(model, times, ys, method, **options).given((key, as_count("samples", samples)))
+    job = prepare(model, times, ys, method, **options).given(
+        (as_key(key), as_count("samples", samples))
+    )
     paths, verdict = job.run(_sample)
     return report(job, paths, verdict, throw)

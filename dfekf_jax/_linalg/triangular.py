@@ -90,7 +90,9 @@ def _gram_schmidt(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...
         pieces += [jnp.zeros((i, runs), a.dtype), norm, column]
         if whole:
             firm = pivot > negligible(a.dtype) ** 2 * lengths[i]
-            basis.append(a[:1] * (1 / jnp.where(live, norm, jnp.inf)))
+            # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
+            used = firm | (column**2 > negligible(a.dtype) ** 2 * lengths[i + 1 :]).any(axis=0)
+            basis.append(a[:1] * (1 / jnp.where(used, norm, jnp.inf)))
             inverse.append(unit[:1] * (1 / jnp.where(firm, norm, jnp.inf)))
             unit = settle(unit[1:] - column[:, None] * inverse[-1])
         a = settle(a[1:] - ratios[:, None] * a[:1])

@@ -106,6 +106,19 @@ def as_positive(name: str, value: Any) -> Any:
     return number
 
 
+def as_key(key: Any) -> jax.Array:
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    if (
+        not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
+        or key.ndim
+    ):
+        raise TypeError(
+            f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r}."
+        )
+    return key
+
+
 def namespace(*values: Any) -> Any:
     """NumPy for concrete values, which keeps them in float64 and on the host; otherwise JAX's."""
     return jnp if is_traced(values) else np

@@ -78,12 +78,12 @@ def is_batch(times: Any, ys: Any) -> bool:
 
 
 def read_schedule(
-    times: Any, start: Any, origin: Origin | None, unit: str | None, runs: int | None
+    name: str, times: Any, start: Any, origin: Origin | None, unit: str | None, runs: int | None
 ) -> Schedule:
     """Check the times. `start` is a number, or NaN where the first time is the start."""
     start = start if is_traced(start) else np.asarray(start, np.float64)
     numeric = is_traced(start) or not np.isnan(start).all()
-    times, origin = read_times("times", times, unit, origin, numeric=numeric)
+    times, origin = read_times(name, times, unit, origin, numeric=numeric)
     if not (times.ndim == 1 or (times.ndim == 2 and len(times) == runs)) or not times.size:
         expected = "(K,)" if runs is None else f"(K,) or ({runs}, K)"
         raise ValueError(f"`times` must have shape {expected} with K ≥ 1, not {times.shape}.")
@@ -93,7 +93,7 @@ def read_schedule(
         last = xp.where(xp.isnan(times), 0, index).max(axis=1, keepdims=True)
         times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
     if isinstance(times, np.ndarray):
-        _check_order(as_finite("times", times, np.float64))
+        _check_order(as_finite(name, times, np.float64))
     times = times.reshape(-1, times.shape[-1])
 
     # The later intervals are taken on the host, and so exactly, even where the start is traced.
@@ -104,7 +104,7 @@ def read_schedule(
     if xp is np and (first < 0).any():
         run = np.argmax(first < 0)
         raise ValueError(
-            f"`times` begins at {np.broadcast_to(times[:, 0], first.shape)[run]}, which is before "
+            f"`{name}` has {np.broadcast_to(times[:, 0], first.shape)[run]}, which is before "
             f"the start (`t0` or the state's time), {start[run]}. Time only runs forward."
         )
     gaps = xp.broadcast_to(gaps, (len(first), gaps.shape[1]))

@@ -16,10 +16,10 @@ from .._inference.passes import warn_of_rounding
 from .._learning.progress import progress_bar
 from .._method.method import DEFAULT_METHOD, Method, check_part
 from .._method.schemes import Scheme
-from .._model.arrays import as_choice, as_count
+from .._model.arrays import as_choice, as_count, as_key
 from .._model.model import Model, check_model
 from . import identity, processes, storage
-from .simulate import as_key
+
 from .storage import Record
 from .study import Study
 from .tally import Tally, score

@@ -14,7 +14,7 @@ from .._inference.sweep import Leg, sweep
 from .._linalg.arrays import Matrix, Vector, matvec
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.schemes import Scheme, Stage
-from .._model.arrays import as_choice, as_count
+from .._model.arrays import as_choice, as_count, as_key
 from .._model.model import Model
 from .._model.points import Points
 from .._model.staging import is_traced
@@ -89,19 +89,6 @@ def simulation(
     as_choice("start", start, ("draw", "mean"))
     job = prepare(model, times, None, Method(scheme=scheme), **options)
     return job.given((as_key(key), start == "draw"), indices)
-
-
-def as_key(key: Any) -> PRNGKeyArray:
-    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(jnp.asarray(key))
-    if (
-        not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
-        or key.ndim
-    ):
-        raise TypeError(
-            f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r}."
-        )
-    return key
 
 
 def simulate(

@@ -113,7 +113,7 @@ def test_one_long_gap_does_not_widen_the_other_intervals():
 
     times = np.r_[np.arange(1000.0), 50_000]
     substeps, mesh = lay_out(
-        dk.EulerMaruyama(max_step=1), read_schedule(times, 0.0, None, None, None), False
+        dk.EulerMaruyama(max_step=1), read_schedule("times", times, 0.0, None, None, None), False
     )
     assert substeps.sum() == 50_000
     assert len(mesh.rows.interval) * mesh.width < 2.1 * substeps.sum()

@@ -42,7 +42,7 @@ def test_the_online_steps_compile_once_whatever_the_gap():
     model = bent_model(drift=lambda t, x, args: traces.append(t) or -x)
     method = dk.Method(scheme=dk.EulerMaruyama(max_step=0.1))
     state = dk.init(model, method)
-    for t, y in zip([0.1, 1, 1, 30.5], [YS[0], [1, None], [np.nan] * 2, YS[1]], strict=True):
+    for t, y in zip([0.1, 1, 1, 30.5], [YS[0], [1, None], None, YS[1]], strict=True):
         state, _ = dk.update(model, dk.predict(model, state, t, method), y, method)
     assert state.ok
     assert len(traces) == 1
