@@ -150,15 +150,21 @@ class ItoTaylor(Scheme):
         return stage.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
 
 
-# The fifth-order formula of Dormand and Prince (1980): a node and a row of weights for each slope.
-_TABLEAU = (
+# For each slope after the first, its node and its weights on those before it; then the step's own.
+_DORMAND_PRINCE = (
     (1 / 5, (1 / 5,)),
     (3 / 10, (3 / 40, 9 / 40)),
     (4 / 5, (44 / 45, -56 / 15, 32 / 9)),
     (8 / 9, (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)),
     (1, (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)),
+    (1, (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)),
 )
-_FINAL_WEIGHTS = (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)
+_CLASSICAL = (
+    (1 / 2, (1 / 2,)),
+    (1 / 2, (0, 1 / 2)),
+    (1, (0, 0, 1)),
+    (1, (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+)
 
 
 class RungeKutta(Scheme):
@@ -172,8 +178,8 @@ class RungeKutta(Scheme):
         substeps: Steps in each interval. The default is 16.
         max_step: Instead of `substeps`: each interval takes the fewest equal steps no longer.
         max_substeps: The most steps in one interval. `max_step` needs it when times are traced.
-        quadrature: `"end"` adds each step's noise at its end, as a discrete-time filter does. The
-            noise is then of first order only, but a single step costs a third as much.
+        quadrature: `"end"` takes classical fourth-order steps and adds each one's noise at its end,
+            as a discrete-time filter does. That is cheaper, but of first order in the noise.
     """
 
     quadrature: Literal["simpson", "end"] = eqx.field(static=True, default="simpson")
@@ -219,9 +225,10 @@ class RungeKutta(Scheme):
             terms = (k * (w * stage.step) for k, w in zip(slopes, weights, strict=True) if w)
             return functools.reduce(operator.add, terms)
 
-        for node, weights in _TABLEAU:
+        *rows, (_, final) = _CLASSICAL if self.quadrature == "end" else _DORMAND_PRINCE
+        for node, weights in rows:
             slopes.append(system.drift(stage.at(node), x + blend(weights)))
-        return blend(_FINAL_WEIGHTS)
+        return blend(final)
 
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
         return stage.noise_scale * system.diffusion(stage.at(1), after)

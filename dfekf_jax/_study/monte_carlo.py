@@ -19,7 +19,6 @@ from .._method.schemes import Scheme
 from .._model.arrays import as_choice, as_count, as_key
 from .._model.model import Model, check_model
 from . import identity, processes, storage
-
 from .storage import Record
 from .study import Study
 from .tally import Tally, score

@@ -47,6 +47,12 @@ def test_noise_at_the_end_is_a_discrete_time_filter():
     model = spring(A=[[0, 1], [0, 0]], G=np.diag([0.0, 1.0]), cov=np.zeros((2, 2)))
     method = dk.Method(scheme=dk.RungeKutta(2, quadrature="end"))
     close(dk.predict(model, dk.init(model, method), 2.0, method).cov, [[1, 1], [1, 2]])
+    exact = kalman.discretise(SPRING["A"], SPRING["G"], 1.0)[0] @ SPRING["mean"]
+    methods = [dk.Method(scheme=dk.RungeKutta(L, quadrature="end")) for L in (8, 16, 32)]
+    errors = [
+        np.abs(dk.predict(spring(), dk.init(spring()), 1.0, m).mean - exact).max() for m in methods
+    ]
+    close(orders(errors), 4, atol=0.2)
 
 
 def test_runge_kutta_on_the_moment_equations_with_a_diffusion_that_varies():
