@@ -18,6 +18,7 @@ def _measure(runs: int) -> list[float]:
             dk.paper.example1(),
             dk.paper.TIMES,
             runs=runs,
+            scheme=dk.RungeKutta(8),
             start="mean",
             chunk=500,
             bound=False,
