@@ -135,7 +135,7 @@ def _one_qr(d: Deviations, innovation: Vector) -> Conditioned:
 class Cholesky(Form):
     """Hold a lower triangular factor, and update it by orthogonal transformations.
 
-    Args:
+    Attributes:
         update: `"one_qr"` is the paper's form b, the most robust. `"two_qr"` is its form a.
     """
 
@@ -164,7 +164,7 @@ class Conventional(Form):
     A state covariance that is singular, or that rounding has made indefinite, is a breakdown.
     With `Jacobian` this is the textbook EKF, which needs no root.
 
-    Args:
+    Attributes:
         root: `"cholesky"` or `"svd"`, the factorisation that places the points.
     """
 

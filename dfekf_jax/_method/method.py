@@ -10,7 +10,7 @@ from .transforms import DerivativeFree, Transform
 class Method(eqx.Module):
     """A filter, as three independent choices. Every combination runs.
 
-    Args:
+    Attributes:
         transform: `DerivativeFree`, `Jacobian`, `Cubature` or `Unscented`.
         scheme: `RungeKutta`, `ItoTaylor` or `EulerMaruyama`.
         form: `Cholesky`, `SVD` or `Conventional`.

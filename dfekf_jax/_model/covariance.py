@@ -17,7 +17,7 @@ from .arrays import as_finite, as_floats, first_index, working_dtype
 class Factor(eqx.Module):
     """The covariance `S Sᵀ`, given by its factor, so that no precision is lost in squaring.
 
-    Args:
+    Attributes:
         factor: `S`, of shape `[size, any]`. A scalar or a vector holds standard deviations.
     """
 

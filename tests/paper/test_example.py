@@ -94,3 +94,14 @@ def test_the_command_refuses_bad_options(option, capsys):
     with pytest.raises(SystemExit):
         _cli.main(["paper", *option.split()])
     assert f"argument {option.split()[0]}" in capsys.readouterr().err
+
+
+def test_the_cubature_filter_suffers_from_the_wide_prior_on_the_turn_rate():
+    states, ys = simulated(0.1, dk.ItoTaylor(256))
+
+    def median_error(variance):
+        model = dataclasses.replace(dk.paper.example1(), initial_cov=[1] * 6 + [variance])
+        means = dk.filter_batch(model, TIMES, ys, NAMED["it-ckf"]).means
+        return np.median(np.sqrt(np.sum((means - states) ** 2, axis=2).mean(axis=1)))
+
+    assert median_error(1e-4) < 5 < 100 < median_error(1.0)
