@@ -157,10 +157,25 @@ def _compare(key: str, ax) -> list[str]:
     return ["", title, "", *(f"| {' | '.join(row)} |" for row in rows)]
 
 
+def _save(figure: Figure, handles: dict, path: Path) -> None:
+    figure.legends.clear()
+    names = sorted(handles)
+    title = "A ring marks the cheapest adequate mesh."
+    figure.legend(
+        [handles[n] for n in names], names, title=title, loc="center", bbox_to_anchor=(0.85, 0.27)
+    )
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--figure", type=Path, default=Path("docs/figures/peers.png"))
+    parser.add_argument(
+        "--problems",
+        nargs="+",
+        choices=PROBLEMS,
+        default=[key for key in PROBLEMS if key != "lorenz100"],
+    )
+    parser.add_argument("--figure", type=Path, default=Path("peers.png"))
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -178,12 +193,7 @@ def main() -> None:
             label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
         }
         jax.clear_caches()
-    names = sorted(handles)
-    title = "A ring marks the cheapest adequate mesh."
-    figure.legend(
-        [handles[n] for n in names], names, title=title, loc="center", bbox_to_anchor=(0.85, 0.27)
-    )
-    figure.savefig(options.figure, dpi=100)
+        _save(figure, handles, options.figure)
     if {"lorenz10", "lorenz100"} <= set(options.problems):
         small, large = (
             in_fresh_process("benchmarks.peers", "dfekf-jax", f"lorenz{n}", 1) for n in (10, 100)
