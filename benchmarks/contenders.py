@@ -38,7 +38,7 @@ _PLAIN: dict[str, _Plain] = {}
 
 def _plain(problem: Problem) -> _Plain:
     """The discrete-time peers need one process covariance for all intervals. They are given the
-    true noise integral, averaged along the true paths, for nothing."""
+    true noise integral, averaged along a true path, for nothing."""
     if problem.name not in _PLAIN:
         model, step = problem.model, float(problem.times[0])
         exact = dk.Method(dk.Jacobian(), dk.RungeKutta(problem.fine))
