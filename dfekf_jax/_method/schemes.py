@@ -101,7 +101,7 @@ class EulerMaruyama(Scheme):
 
     Args:
         substeps: Steps in each interval, the paper's `L`. The default is 512.
-        max_step: Instead of `substeps`: each interval takes the fewest equal steps no longer.
+        max_step: Instead of `substeps`: the longest step. Each interval is cut into equal ones.
         max_substeps: The most steps in one interval. `max_step` needs it when times are traced.
     """
 
@@ -123,7 +123,7 @@ class ItoTaylor(Scheme):
 
     Args:
         substeps: Steps in each interval, the paper's `L`. The default is 64.
-        max_step: Instead of `substeps`: each interval takes the fewest equal steps no longer.
+        max_step: Instead of `substeps`: the longest step. Each interval is cut into equal ones.
         max_substeps: The most steps in one interval. `max_step` needs it when times are traced.
     """
 
@@ -176,7 +176,7 @@ class RungeKutta(Scheme):
 
     Args:
         substeps: Steps in each interval. The default is 16.
-        max_step: Instead of `substeps`: each interval takes the fewest equal steps no longer.
+        max_step: Instead of `substeps`: the longest step. Each interval is cut into equal ones.
         max_substeps: The most steps in one interval. `max_step` needs it when times are traced.
         quadrature: `"end"` takes classical fourth-order steps and adds each one's noise at its end,
             as a discrete-time filter does. That is cheaper, but of first order in the noise.
