@@ -20,19 +20,17 @@ class Points:
 
     @staticmethod
     def of(array: Float[Array, "size points runs"]) -> "Points":
-        # A long vector fills the vector lanes by itself, so there it goes last.
-        return Points(tuple(jnp.moveaxis(p, 0, 2) if p.ndim == 3 else p for p in split(array)))
+        return Points(split(array))
 
     @property
     def array(self) -> Float[Array, "size points runs"]:
-        return join(tuple(jnp.moveaxis(p, 2, 0) if p.ndim == 3 else p for p in self.parts), 3)
+        return join(self.parts, 3)
 
     def __add__(self, other: "Points") -> "Points":
         return Points(tuple(map(jax.lax.add, self.parts, other.parts)))
 
     def __mul__(self, factor: Float[Array, " runs"]) -> "Points":
-        shape = self.parts[0].shape
-        spread = jnp.broadcast_to(factor[:, None] if len(shape) == 3 else factor, shape)
+        spread = jnp.broadcast_to(factor, self.parts[0].shape)
         return Points(tuple(jax.lax.mul(part, spread) for part in self.parts))
 
 
@@ -51,7 +49,7 @@ def at_points(fn: Callable[[Any, Parts], Parts], context: Any, points: Points) -
     def stored(parts: Parts) -> Parts:
         return tuple(store(part) if part.ndim == 3 else part for part in parts)
 
-    everywhere = jax.vmap(jax.vmap(one, (axes, 0)), (None, 0))
+    everywhere = jax.vmap(jax.vmap(one, (axes, -1), -1), (None, -2), -2)
     return Points(stored(everywhere(leaves, stored(points.parts))))
 
 
