@@ -4,9 +4,8 @@ A *kernel* is `kernel(shared, data)`, where the leaves of `data` and of the resu
 their last axis. Callers have the runs on the first axis, with length one for what all runs share.
 """
 
-import os
+import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -14,11 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from threadpoolctl import threadpool_limits
 
 from .._linalg.kernels import MAX_ROWS
-from .._model.black_box import reraising
 from .._model.staging import is_eager, rejoin, separate, staged
+from .threads import count_cores, in_threads, one_blas_thread
 
 Kernel = Callable[[Any, Any], Any]
 
@@ -29,14 +27,23 @@ class Single(NamedTuple):
     array: Any
 
 
-def _runs_last(data: Any, runs: Any = None) -> Any:
-    def move(leaf: Any) -> jax.Array:
-        if isinstance(leaf, Single):
-            return jnp.asarray(leaf.array)[..., None]
-        whole = runs is None or len(leaf) == 1
-        return jnp.moveaxis(leaf if whole else leaf.at[runs].get(mode="clip"), 0, -1)
+def _is_single(leaf: Any) -> bool:
+    return isinstance(leaf, Single)
 
-    return jax.tree.map(move, data, is_leaf=lambda leaf: isinstance(leaf, Single))
+
+def _runs_last(data: Any) -> Any:
+    return jax.tree.map(
+        lambda a: jnp.asarray(a.array)[..., None] if _is_single(a) else jnp.moveaxis(a, 0, -1),
+        data,
+        is_leaf=_is_single,
+    )
+
+
+def _map_own(fn: Callable[[Any], Any], data: Any) -> Any:
+    """Apply `fn` to the leaves that differ between runs."""
+    return jax.tree.map(
+        lambda a: a if _is_single(a) or len(a) == 1 else fn(a), data, is_leaf=_is_single
+    )
 
 
 @staged
@@ -60,39 +67,32 @@ def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted:
     """
     devices = _devices()
     on_cpu = devices[0].platform == "cpu"
-    widest = block_size(n) if on_cpu else runs
-    threads = count_cores() if on_cpu and len(devices) == 1 and is_eager() else 1
-    workers = min(max(len(devices), threads), runs)
-    each = -(-runs // workers)
-    blocks = -(-each // widest)
-    lanes = -(-each // blocks)
-    share = _Share(blocks, lanes + (-lanes % 4 if lanes > 2 else 0))
+    threaded = on_cpu and len(devices) == 1 and is_eager()
+    workers = min(count_cores() if threaded else len(devices), runs)
+    share = _divide(-(-runs // workers), block_size(n) if on_cpu else runs)
     workers = -(-runs // (share.blocks * share.lanes))
 
-    if len(devices) > 1 and workers > 1:
-        mesh = Mesh(np.array(devices[:workers]), ("runs",))
-        return _on_devices(kernel, shared, data, wanted, share, runs, mesh)
+    def block(first: int) -> Any:
+        # Cut on the host, so that the program does not depend on the number of blocks.
+        chosen = np.arange(first, first + share.lanes)
+        own = _map_own(lambda leaf: np.take(np.asarray(leaf), chosen, 0, mode="clip"), data)
+        needed = None if wanted is None else np.int32(wanted - first)
+        return _one_block(kernel, shared, own, needed, share.lanes)
+
+    if threaded:
+        with one_blas_thread() if n > MAX_ROWS and workers > 1 else nullcontext():
+            return in_threads(block, runs, share.lanes, workers)
     if workers == 1:
-        return _gather([_work(kernel, shared, data, wanted, share, np.int32(0))], runs)
-
-    # XLA keeps a loop on one core, but programs that come from different threads run side by side.
-    x64, device = jax.enable_x64.value, jax.default_device.value
-    data = jax.device_put(data)
-
-    def work(worker: int) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
-            result = _work(kernel, shared, data, wanted, share, np.int32(worker))
-            return reraising(jax.block_until_ready, result)
-
-    with _one_blas_thread() if widest == 1 else nullcontext(), ThreadPoolExecutor(workers) as pool:
-        return _gather(list(pool.map(work, range(workers))), runs)
+        return _in_turn(kernel, shared, data, wanted, share, runs)
+    mesh = Mesh(np.array(devices[:workers]), ("runs",))
+    return _on_devices(kernel, shared, data, wanted, share, runs, mesh)
 
 
-def _one_blas_thread() -> Any:
-    """Keep LAPACK's own threads from spinning on cores that all have a worker."""
-    import scipy.linalg  # noqa: F401  (JAX calls this LAPACK, which has to be loaded to be found)
-
-    return threadpool_limits(1, user_api="blas")
+def _divide(runs: int, widest: int) -> _Share:
+    """Equal blocks, filled up to whole vector registers."""
+    blocks = -(-runs // widest)
+    lanes = -(-runs // blocks)
+    return _Share(blocks, lanes if lanes == 1 else lanes + -lanes % (4 if lanes > 16 else 2))
 
 
 def block_size(n: int) -> int:
@@ -101,10 +101,6 @@ def block_size(n: int) -> int:
         return 4096
     # A block should stay in the cache. A large state fills the vector lanes by itself.
     return 64 if n <= MAX_ROWS else 1
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def count_workers() -> int:
@@ -120,39 +116,38 @@ def _devices() -> list:
     return jax.local_devices()[: None if jax.sharding.get_abstract_mesh().empty else 1]
 
 
+def _block(kernel: Kernel, shared: Any, data: Any, wanted: Any, lanes: int) -> Any:
+    def run() -> Any:
+        return jax.tree.map(
+            lambda leaf: jnp.moveaxis(jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), -1, 0),
+            kernel(shared, _runs_last(data)),
+        )
+
+    if wanted is None:
+        return run()
+    nothing = jax.eval_shape(run)
+    return jax.lax.cond(wanted > 0, run, lambda: jax.tree.map(jnp.zeros_like, nothing))
+
+
+_one_block = staged(_block)
+
+
 def _blocks(kernel: Kernel, shared: Any, data: Any, wanted: Any, share: _Share, worker: Any) -> Any:
-    """One worker's results, as `[blocks, …, lanes]`."""
+    """The results of one worker's share. Lanes past the last run repeat it."""
 
-    def block(number: jax.Array) -> Any:
-        # Lanes past the last run repeat it.
-        runs = (worker * share.blocks + number) * share.lanes + jnp.arange(share.lanes)
+    def block(first: jax.Array) -> Any:
+        own = _map_own(lambda leaf: leaf.at[first + jnp.arange(share.lanes)].get(mode="clip"), data)
+        return _block(kernel, shared, own, None if wanted is None else wanted - first, share.lanes)
 
-        def run() -> Any:
-            return jax.tree.map(
-                lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], share.lanes)),
-                kernel(shared, _runs_last(data, runs)),
-            )
-
-        if wanted is None:
-            return run()
-        nothing = jax.eval_shape(run)
-        return jax.lax.cond(runs[0] < wanted, run, lambda: jax.tree.map(jnp.zeros_like, nothing))
-
+    firsts = (worker * share.blocks + jnp.arange(share.blocks, dtype=jnp.int32)) * share.lanes
     if share.blocks == 1:
-        return jax.tree.map(lambda leaf: leaf[None], block(jnp.int32(0)))
-    return jax.lax.map(block, jnp.arange(share.blocks, dtype=jnp.int32))
+        return block(firsts[0])
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(block, firsts))
 
 
-def _runs_first(results: list, runs: int) -> Any:
-    def join(*leaves: jax.Array) -> jax.Array:
-        return jnp.concatenate([jnp.moveaxis(leaf, -1, 1) for leaf in leaves]).reshape(
-            -1, *leaves[0].shape[1:-1]
-        )[:runs]
-
-    return jax.tree.map(join, *results)
-
-
-_work, _gather = staged(_blocks), staged(_runs_first)
+@staged
+def _in_turn(kernel: Kernel, shared: Any, data: Any, wanted: Any, share: _Share, runs: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:runs], _blocks(kernel, shared, data, wanted, share, 0))
 
 
 @staged
@@ -168,4 +163,4 @@ def _on_devices(
     sharded = jax.shard_map(
         work, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec("runs"), check_vma=False
     )
-    return _runs_first([sharded(arrays)], runs)
+    return jax.tree.map(lambda leaf: leaf[:runs], sharded(arrays))

@@ -30,6 +30,9 @@ from .._model.points import Points
 from .._model.system import Moment, Noise, System, prior_of
 from .status import Status, first_failure
 
+# A stage may only add noise. Up to this many states, its flow costs less than a branch around it.
+_MAX_QUICK_FLOW = 8
+
 
 class Belief(NamedTuple):
     """A Gaussian, with its covariance as the form holds it."""
@@ -87,10 +90,18 @@ class Steps:
             return self.scheme.increment(self.system, stage, Points.of(points)).array
 
         root, broken = form.columns(belief.held)
-        shift, change = self.transform.push(increment, belief.mean, root, lambda d: d)
-        mean, before = belief.mean + shift, self.transform.before(root)
+        before = self.transform.before(root)
+
+        def flow() -> tuple[Vector, Matrix]:
+            shift, change = self.transform.push(increment, belief.mean, root, lambda d: d)
+            return belief.mean + shift, before + change
+
+        if self.system.n > _MAX_QUICK_FLOW:
+            mean, after = jax.lax.cond((stage.step != 0).any(), flow, lambda: (belief.mean, before))
+        else:
+            mean, after = flow()
         noise = self.scheme.noise(self.system, stage, belief.mean, mean)
-        held = form.compress(belief.held, Deviations(before, before + change, noise, self.signs))
+        held = form.compress(belief.held, Deviations(before, after, noise, self.signs))
         return Belief(
             mean, held, first_failure(belief.status, (broken, Status.NOT_POSITIVE_DEFINITE))
         )
@@ -153,7 +164,8 @@ class Steps:
 
 def _conclude(belief: Belief, *checks: tuple[Any, Any]) -> Belief:
     """Record the first failure, and make a failed run NaN."""
-    finite = all_finite(belief.mean) & all_finite(belief.held)
+    # Every form carries a bad entry of a row into that row's diagonal.
+    finite = (jnp.isfinite(belief.mean) & jnp.isfinite(diagonal(belief.held))).all(axis=0)
     status = first_failure(belief.status, *checks, (~finite, Status.NOT_FINITE))
     return Belief(blank(status != 0, belief.mean), blank(status != 0, belief.held), status)
 

@@ -26,25 +26,52 @@ def is_small(matrix: Array) -> bool:
 
 
 def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `fn(matrix, **static)` one operation that `vmap` only gives more runs.
+    """Make the unrolled `fn(matrix, **static)` one operation.
 
-    It is not differentiated: call it from a function with a rule of its own. It must hold no `dot`,
-    `min` or `max` over an axis, and must add with `total`, for XLA cannot merge calls to its
-    libraries into one function.
+    It must hold no `dot`, `min` or `max` over an axis, and must add with `total`, for XLA cannot
+    merge calls to its libraries into one function.
+    """
+
+    def kernel(matrix: Array, **options: Any) -> Any:
+        plain = jax.jit(functools.partial(fn, **options))
+
+        # XLA aborts if such a call has an operand that it does not use, so there is only one.
+        def merged(matrix: Array) -> Any:
+            return set_xla_metadata(plain(matrix), xla_cpu_small_call="true", inlineable="false")
+
+        if _XLA_MERGES:
+            return plain(matrix)
+        return lax.platform_dependent(matrix, cpu=merged, default=plain)
+
+    return _over_runs(kernel)
+
+
+def each_run(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `fn(matrix, **static)`, which factorises one ordinary matrix, serve every run."""
+    return _over_runs(lambda matrix, **options: map_runs(functools.partial(fn, **options), matrix))
+
+
+def map_runs(fn: Callable[[Array], Any], matrix: Array) -> Any:
+    if matrix.shape[-1] == 1:
+        return jax.tree.map(lambda result: result[..., None], fn(matrix[..., 0]))
+    # On a CPU, a batched call waits for XLA's thread pool, in which two at once can deadlock.
+    results = lax.platform_dependent(
+        jnp.moveaxis(matrix, -1, 0), cpu=functools.partial(lax.map, fn), default=jax.vmap(fn)
+    )
+    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
+
+
+def _over_runs(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn(matrix, **static)`, traced once for each shape. `vmap` only gives it more runs.
+
+    It is not differentiated: call it from a function with a rule of its own.
     """
 
     @functools.cache
     def specialise(**options: Any) -> Callable[[Array], Any]:
-        plain = jax.jit(functools.partial(fn, **options))
-
-        def merged(matrix: Array) -> Any:
-            return set_xla_metadata(plain(matrix), xla_cpu_small_call="true", inlineable="false")
-
         @jax.custom_batching.custom_vmap
         def kernel(matrix: Array) -> Any:
-            if _XLA_MERGES:
-                return plain(matrix)
-            return lax.platform_dependent(matrix, cpu=merged, default=plain)
+            return fn(matrix, **options)
 
         @kernel.def_vmap
         def _(size: int, batched: Any, matrices: Array) -> Any:
@@ -87,14 +114,3 @@ def total(x: Array, axis: int) -> Array:
         return lax.reduce_sum(x, (axis,))
     terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))
     return settle(lax.squeeze(functools.reduce(lax.add, terms), (axis,)))
-
-
-def each_run(fn: Callable[[Array], Any], matrix: Array) -> Any:
-    """Apply a factorisation of one ordinary matrix to every run."""
-    if matrix.shape[-1] == 1:
-        return jax.tree.map(lambda result: result[..., None], fn(matrix[..., 0]))
-    # On a CPU, a batched call waits for XLA's thread pool, in which two at once can deadlock.
-    results = lax.platform_dependent(
-        jnp.moveaxis(matrix, -1, 0), cpu=functools.partial(lax.map, fn), default=jax.vmap(fn)
-    )
-    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)

@@ -19,7 +19,7 @@ from .arrays import (
     stack_rows,
     transpose,
 )
-from .kernels import each_run, is_small, one_kernel, settle, total
+from .kernels import each_run, is_small, map_runs, one_kernel, settle, total
 from .triangular import factorise
 
 _MAX_SWEEPS = 30
@@ -32,7 +32,7 @@ def principal_axes(a: Matrix, size: int) -> Matrix:
     Those columns come longest first, each with its largest entry positive. Lower rows ride along.
     Between columns of equal length, whose directions are arbitrary, the derivative of `V` is zero.
     """
-    turned = _jacobi(a, size=size) if is_small(a[:size]) else matmul(a, each_run(_axes, a[:size]))
+    turned = _jacobi(a, size=size) if is_small(a[:size]) else matmul(a, _axes(a[:size]))
     top = turned[:size]
     lengths = total(top * top, 0)
     index = np.arange(size)
@@ -86,6 +86,7 @@ def _screen(a: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(finite, a, 0), jnp.where(finite, 0, jnp.nan).astype(a.dtype)
 
 
+@each_run
 def _axes(a: jax.Array) -> jax.Array:
     screened, poison = _screen(a)
     return jnp.linalg.svd(screened)[2].T + poison
@@ -100,7 +101,7 @@ def pseudo_inverse(a: Matrix) -> Matrix:
         scales = 1 / jnp.where(lengths > 0, lengths, jnp.inf)
         return jnp.linalg.pinv(screened * scales[:, None], negligible(a.dtype)) * scales + poison
 
-    return each_run(invert, a)
+    return map_runs(invert, a)
 
 
 @one_kernel

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from .arrays import (
@@ -31,7 +32,7 @@ def triangularise(a: Matrix, definite: int = 0) -> Matrix:
     """
     if is_small(a):
         return _gram_schmidt(a, definite=definite, whole=False)[0]
-    return each_run(lambda a: _householder(a, definite)[0], a)
+    return _by_lapack(a, definite=definite, whole=False)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -39,7 +40,7 @@ def factorise(a: Matrix, definite: int = 0) -> tuple[Matrix, Matrix, Matrix]:
     """`(L, Q, M)`: `A = L Q` with orthonormal rows in `Q`; `M` inverts `L`'s independent part."""
     if is_small(a):
         return _gram_schmidt(a, definite=definite, whole=True)
-    return each_run(lambda a: _householder(a, definite), a)
+    return _by_lapack(a, definite=definite, whole=True)
 
 
 def _tangents(factors: tuple[Matrix, ...], da: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -100,6 +101,39 @@ def _gram_schmidt(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...
     return (lower, jnp.concatenate(basis), jnp.concatenate(inverse)) if whole else (lower,)
 
 
+@each_run
+def _by_lapack(a: jax.Array, *, definite: int, whole: bool) -> tuple[jax.Array, ...]:
+    """Householder's QR, or the much quicker Cholesky factor of `A Aᵀ` where that is proved safe.
+
+    The product loses as many digits as the smallest eigenvalue of its correlations has zeros.
+    A second factorisation, of a shifted matrix, succeeds only if that is under a quarter of them.
+    """
+    cov = jnp.matmul(a, a.T, precision="highest")
+    shifted = cov * (1 - epsilon(a.dtype) ** (1 / 4) * jnp.eye(len(a), dtype=a.dtype))
+
+    def through_product() -> tuple[jax.Array, ...]:
+        lower = _potrf(cov)
+        if not whole:
+            return (lower,)
+        inverse = _trtri(lower)
+        return lower, jnp.matmul(inverse, a, precision="highest"), inverse
+
+    safe = _potrf(shifted)[-1, -1] > 0
+    return lax.cond(safe, through_product, lambda: _householder(a, definite)[: 3 if whole else 1])
+
+
+def _potrf(cov: jax.Array) -> jax.Array:
+    # LAPACK reads by columns, so the transpose spares it a copy.
+    return lax.linalg.cholesky(cov.T, symmetrize_input=False)
+
+
+def _trtri(lower: jax.Array) -> jax.Array:
+    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+_cholesky_each, _invert_each = each_run(_potrf), each_run(_trtri)
+
+
 def _householder(a: jax.Array, definite: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     size, width = a.shape
     q, r = jnp.linalg.qr(jnp.pad(a, ((0, 0), (0, max(size - width, 0)))).T)
@@ -115,10 +149,7 @@ def _householder(a: jax.Array, definite: int) -> tuple[jax.Array, jax.Array, jax
 @jax.custom_jvp
 def invert_lower(lower: Matrix) -> Matrix:
     """The inverse of a lower triangular matrix."""
-    if is_small(lower):
-        return _substitute(lower)
-    unit = jnp.eye(len(lower), dtype=lower.dtype)
-    return each_run(lambda lower: solve_triangular(lower, unit, lower=True), lower)
+    return _substitute(lower) if is_small(lower) else _invert_each(lower)
 
 
 invert_lower.defjvps(lambda d_lower, inverse, _: -product(product(inverse, d_lower), inverse))
@@ -138,7 +169,7 @@ def _substitute(lower: Matrix) -> Matrix:
 @jax.custom_jvp
 def cholesky(cov: Matrix) -> Matrix:
     """The Cholesky factor. Its diagonal has a NaN or a zero unless `cov` is positive definite."""
-    return _eliminate(cov) if is_small(cov) else each_run(jnp.linalg.cholesky, cov)
+    return _eliminate(cov) if is_small(cov) else _cholesky_each(cov)
 
 
 @cholesky.defjvp

@@ -1,0 +1,64 @@
+"""Blocks of runs spread over the cores of one CPU device.
+
+XLA keeps a loop on one core, but programs that come from different threads run side by side.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .._model.black_box import reraising
+
+# JAX adopts host memory without a copy if it begins at a multiple of this many bytes.
+_ALIGNMENT = 64
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(block: Callable[[int], Any], runs: int, lanes: int, workers: int) -> Any:
+    """Join the results of `block(first)`, each of which holds `lanes` runs on its first axis."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    joined: dict[int, np.ndarray] = {}
+
+    def work(first: int) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+            leaves, structure = jax.tree.flatten(reraising(jax.block_until_ready, block(first)))
+        for i, leaf in enumerate(map(np.asarray, leaves)):
+            if i not in joined:
+                joined.setdefault(i, _allocate((runs, *leaf.shape[1:]), leaf.dtype))
+            joined[i][first : first + lanes] = leaf[: runs - first]
+        return structure
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        structure, *_ = pool.map(work, range(0, runs, lanes))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C need not wait for the rest
+    return structure.unflatten(jax.device_put([joined[i] for i in range(len(joined))]))
+
+
+def _allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def one_blas_thread() -> Any:
+    """Keep LAPACK's own threads from spinning on cores that all have a worker."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX calls this LAPACK, which has to be loaded to be found)
+
+    return ThreadpoolController()
