@@ -1,0 +1,62 @@
+"""Triangular factors of small matrices, as array operations on all runs at once."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .arrays import Matrix, diagonal, epsilon, identity, negligible, transpose
+from .kernels import one_kernel, settle, total
+
+
+def _from_columns(pieces: list[Array], size: int) -> Matrix:
+    return transpose(jnp.concatenate(pieces).reshape(size, size, -1))
+
+
+@one_kernel
+def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
+    """Modified Gram-Schmidt on the rows. Its `L` is as accurate as Householder's."""
+    size, _, runs = a.shape
+    lengths = total(a * a, 1) * (np.arange(size) >= definite)[:, None]
+    unit = jnp.broadcast_to(identity(size, a.dtype), (size, size, runs))
+    pieces, basis, inverse = [], [], []
+    for i in range(size):
+        dots = total(a * a[:1], 1)
+        pivot, norm = dots[:1], jnp.sqrt(dots[:1])
+        # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
+        live = pivot > (8 * epsilon(a.dtype)) ** 2 * lengths[i]
+        ratios = dots[1:] / jnp.where(live, pivot, jnp.inf)
+        column = ratios * norm
+        pieces += [jnp.zeros((i, runs), a.dtype), norm, column]
+        if whole:
+            firm = pivot > negligible(a.dtype) ** 2 * lengths[i]
+            # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
+            used = firm | (column**2 > negligible(a.dtype) ** 2 * lengths[i + 1 :]).any(axis=0)
+            basis.append(a[:1] * (1 / jnp.where(used, norm, jnp.inf)))
+            inverse.append(unit[:1] * (1 / jnp.where(firm, norm, jnp.inf)))
+            unit = settle(unit[1:] - column[:, None] * inverse[-1])
+        a = settle(a[1:] - ratios[:, None] * a[:1])
+    lower = _from_columns(pieces, size)
+    return (lower, jnp.concatenate(basis), jnp.concatenate(inverse)) if whole else (lower,)
+
+
+@one_kernel
+def invert_lower(lower: Matrix) -> Matrix:
+    unit = jnp.broadcast_to(identity(len(lower), lower.dtype), lower.shape)
+    scales = 1 / diagonal(lower)
+    rows = []
+    for i in range(len(lower)):
+        rows.append(unit[:1] * scales[i])
+        unit = settle(unit[1:] - lower[i + 1 :, i, None] * rows[-1])
+    return jnp.concatenate(rows)
+
+
+@one_kernel
+def cholesky(cov: Matrix) -> Matrix:
+    size, _, runs = cov.shape
+    pieces = []
+    for i in range(size):
+        norm = jnp.sqrt(cov[0, :1])
+        column = cov[0, 1:] / norm
+        pieces += [jnp.zeros((i, runs), cov.dtype), norm, column]
+        cov = settle(cov[1:, 1:] - column[:, None] * column)
+    return _from_columns(pieces, size)
