@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
-from .job import Data, Job, Setup, prepare
+from .job import Data, Job, Options, Setup, as_options, check_state, prepare
 from .passes import Verdict, forward, report
 from .state import Outcome, State, view
 
@@ -105,9 +105,7 @@ def filter(
         state: Resume from this state, such as `result.final`, in place of the prior.
         throw: Whether a breakdown raises. Either way, bad concrete arguments raise at once.
     """
-    job = prepare(
-        model, times, ys, method, inputs=inputs, interpolation=interpolation, gate=gate, state=state
-    )
+    job = prepare(model, times, ys, method, Options(inputs, interpolation, gate, state))
     outputs = job.run(_estimates)
     return _collect(job, report(job, outputs, outputs[-1], throw))
 
@@ -132,7 +130,7 @@ def filter_batch(
         throw: Whether to raise if any run fails.
         **options: `filter`'s keywords. `inputs` and `state` may have a leading axis of runs.
     """
-    job = prepare(model, times, ys, method, batch=True, **options)
+    job = prepare(model, times, ys, method, as_options(options), batch=True)
     outputs = job.run(_estimates)
     return _collect(job, report(job, outputs, outputs[-1], throw))
 
@@ -154,7 +152,7 @@ def log_likelihood(
 
     The arguments are those of `filter`, but a breakdown raises only if `throw` is true.
     """
-    job = prepare(model, times, ys, method, **options)
+    job = prepare(model, times, ys, method, as_options(options))
     verdict = job.run(verdict_of)
     return report(job, verdict.log_likelihood, verdict, throw)
 
@@ -204,8 +202,9 @@ def forecast(
     It takes `filter`'s keywords. The state's last input covers the way to the first time, and the
     whole way if there are no `inputs`.
     """
-    job = prepare(model, times, None, method, state=state, **options)
+    check_state(state)
+    job = prepare(model, times, None, method, as_options(options | {"state": state}))
     arrays, verdict = job.run(_predictions)
-    means, held, *readings = report(job, arrays, verdict, throw)
+    means, held, reading_means, reading_covs = report(job, arrays, verdict, throw)
     covs = view(method.form, "cov", held)
-    return Forecast(verdict.status, means, covs, readings[0], readings[1], verdict.failed_at)
+    return Forecast(verdict.status, means, covs, reading_means, reading_covs, verdict.failed_at)

@@ -1,10 +1,7 @@
 """From the arguments of a public call to a job that compiled code can run."""
 
-import dataclasses
-import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +9,11 @@ import numpy as np
 from .._linalg.triangular import triangularise
 from .._method.forms import Form
 from .._method.method import Method, check_part
-from .._method.schemes import Scheme
 from .._model.arrays import as_choice, as_finite, default_float, working_dtype
 from .._model.clock import Origin
 from .._model.model import Model, check_model
 from .._model.series import pad_runs, read_inputs, read_readings, read_schedule
-from .._model.staging import is_eager, is_traced
+from .._model.staging import is_eager, is_traced, replaced
 from .._model.system import Moment, System
 from .mesh import Mesh, lay_out
 from .parallel import Kernel, Single, many_runs, one_run
@@ -96,21 +92,37 @@ class Job(NamedTuple):
         )
 
 
+class Options(NamedTuple):
+    """The keywords of `filter` that the other calls take too."""
+
+    inputs: Any = None
+    interpolation: str = "hold"
+    gate: Any = None
+    state: State | None = None
+
+
+def as_options(keywords: dict[str, Any]) -> Options:
+    if unknown := keywords.keys() - Options._fields:
+        raise TypeError(
+            f"This call has no keyword `{min(unknown)}`. Besides its own, it takes those of "
+            f"`filter`: {', '.join(Options._fields)} and throw."
+        )
+    return Options(**keywords)
+
+
 def prepare(
     model: Model,
     times: Any,
     ys: Any,
     method: Method,
+    options: Options,
     *,
-    inputs: Any = None,
-    interpolation: str = "hold",
-    gate: Any = None,
-    state: State | None = None,
     batch: bool = False,
     runs: int | None = None,
     times_name: str = "times",
 ) -> Job:
     """Check everything that is concrete. `ys` may be None where nothing is read."""
+    inputs, interpolation, gate, state = options
     if batch:
         times, ys, inputs = pad_runs(times, ys, inputs)
     setup = shared_setup(model, method, state, gate, ys)
@@ -126,25 +138,30 @@ def prepare(
         raise ValueError(f"`times` has {count} entries, but `ys` has {ys.shape[1]} readings.")
     if batch and not is_traced(ys):
         schedule.refuse_readings_in_padding(ys)
+    elif isinstance(ys, np.ndarray) and ys.shape[2] == 1 and np.isnan(ys).all():
+        ys = None  # a list of nothing but None does not say how long a reading is
     inputs = read_inputs(inputs, setup.dtype, schedule, runs)
     if inputs is not None and state is not None and state.u is not None:
-        shape = jnp.shape(state.u)[state.mean.ndim - 1 :]
-        if inputs.shape[2:] != shape:
-            raise ValueError(
-                f"Each of `inputs` has shape {inputs.shape[2:]}, but the input that `state` "
-                f"carries has shape {shape}."
-            )
+        _check_carried(inputs.shape[2:], jnp.shape(state.u)[state.mean.ndim - 1 :])
     substeps, mesh = lay_out(method.scheme, schedule, is_eager())
     timeline = Timeline(schedule.start, schedule.times, schedule.lengths, substeps, inputs, carried)
     setup = setup._replace(mesh=mesh, interpolate=interpolation == "linear")
     return Job(setup, Data(timeline, ys, resumed), runs, schedule.origin)
 
 
+def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
+    if given != carried:
+        raise ValueError(
+            f"Each of `inputs` has shape {given}, but the input that `state` carries has shape "
+            f"{carried}."
+        )
+
+
 def shared_setup(model: Model, method: Method, state: Any, gate: Any, ys: Any) -> Setup:
     check_model("model", model)
     check_part("method", method, Method, "Method()")
     if state is not None:
-        check_part("state", state, State, "init(model) or result.final")
+        check_state(state)
         if state.mean.shape[-1:] != model.initial_mean.shape:
             raise ValueError(
                 f"`state` has a mean of shape {state.mean.shape}, but the model's `initial_mean` "
@@ -155,26 +172,14 @@ def shared_setup(model: Model, method: Method, state: Any, gate: Any, ys: Any) -
         if gate.ndim or not (is_traced(gate) or 0 < gate <= 1):
             raise ValueError(f"`gate` must be a probability such as 0.999, but it is {gate}.")
     # The start and the mesh reach compiled code as arrays. Left in here, a new one would recompile.
-    model, scheme = _with(model, t0=None), _without_mesh(method.scheme)
+    model = replaced(model, t0=None)
+    scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None)
     dtype = working_dtype(model.initial_mean, ys, state and state.mean)
-    return Setup(model, _with(method, scheme=scheme), dtype, state and state._form, gate)
+    return Setup(model, replaced(method, scheme=scheme), dtype, state and state._form, gate)
 
 
-def _without_mesh(scheme: Scheme) -> Scheme:
-    return _with(scheme, substeps=None, max_step=None, max_substeps=None)
-
-
-@functools.cache
-def _field_names(kind: type) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(kind))
-
-
-def _with(module: eqx.Module, **changes: Any) -> Any:
-    """A copy with some fields changed. It runs no checks, which would slow an online step."""
-    copy = object.__new__(type(module))
-    for name in _field_names(type(module)):
-        object.__setattr__(copy, name, changes.get(name, module.__dict__[name]))
-    return copy
+def check_state(state: Any) -> None:
+    check_part("state", state, State, "init(model) or result.final")
 
 
 def start_of(model: Model) -> tuple[Any, Origin | None]:

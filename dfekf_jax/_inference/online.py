@@ -12,9 +12,19 @@ from .._model.arrays import as_finite, as_floats, default_float, namespace
 from .._model.clock import Origin, read_start, read_times
 from .._model.model import Model
 from .._model.series import refuse_infinite
-from .._model.staging import is_traced
+from .._model.staging import is_traced, replaced
 from .._model.system import Moment
-from .job import Data, Setup, open_state, prepare, shared_setup, start_of, unpack
+from .job import (
+    Data,
+    Options,
+    Setup,
+    check_state,
+    open_state,
+    prepare,
+    shared_setup,
+    start_of,
+    unpack,
+)
 from .parallel import Single, one_run
 from .passes import warn_of_rounding
 from .state import State
@@ -101,21 +111,14 @@ def predict(
     """
     if np.ndim(t):
         raise ValueError(f"`t` must be one time, but its shape is {np.shape(t)}. See `forecast`.")
-    dtype = shared_setup(model, method, state, None, None).dtype
+    check_state(state)
     if u is not None:
-        state = eqx.tree_at(
-            lambda s: s.u, state, as_finite("u", u, dtype), is_leaf=lambda u: u is None
-        )
-    job = prepare(
-        model,
-        t[None] if hasattr(t, "shape") else [t],
-        None,
-        method,
-        state=state,
-        inputs=None if u_end is None else as_finite("u_end", u_end, dtype)[None],
-        interpolation="hold" if u_end is None else "linear",
-        times_name="t",
-    )
+        state = replaced(state, u=as_finite("u", u, default_float()))
+    options = Options(state=state)
+    if u_end is not None:
+        options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
+    times = t[None] if hasattr(t, "shape") else [t]
+    job = prepare(model, times, None, method, options, times_name="t")
     return job.state(*job.run(_predict))
 
 
@@ -157,6 +160,7 @@ def update(
         u: The input that the reading sees. The default is the last one that the state saw.
         gate: A chi-square probability beyond which the reading counts as missing.
     """
+    check_state(state)
     setup = shared_setup(model, method, state, gate, y)
     resumed, carried = open_state(state, None)
     if u is not None:

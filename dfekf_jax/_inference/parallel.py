@@ -4,7 +4,6 @@ A *kernel* is `kernel(shared, data)`, where the leaves of `data` and of the resu
 their last axis. Callers have the runs on the first axis, with length one for what all runs share.
 """
 
-import functools
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple

@@ -56,14 +56,13 @@ def forward(setup: Setup, data: Data) -> Track:
     final, (predicted, filtered, surprises) = sweep(
         steps.advance, visit, start, legs, ys, steps.scheme, setup.mesh
     )
+    first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
+    used = jnp.sum(~jnp.isnan(surprises.distance), axis=0)
     verdict = Verdict(
-        surprises.log_likelihood.sum(axis=0),
-        final.status,
-        jnp.where(final.status != 0, jnp.argmax(filtered.status != 0, axis=0), -1).astype(
-            jnp.int32
-        ),
-        surprises.blurred.sum(axis=0)
-        / jnp.maximum((~jnp.isnan(surprises.distance)).sum(axis=0), 1),
+        log_likelihood=surprises.log_likelihood.sum(axis=0),
+        status=final.status,
+        failed_at=jnp.where(final.status != 0, first_failed, -1),
+        blurred=surprises.blurred.sum(axis=0) / jnp.maximum(used, 1),
     )
     last_input = None if legs.end.u is None else legs.end.u[-1]
     return Track(predicted, filtered, surprises, final, last_input, verdict)
@@ -78,9 +77,7 @@ def report(job: Job, value: Any, verdict: Verdict, throw: bool) -> Any:
 def warn_of_rounding(setup: Setup, blurred: Any = 0.0) -> None:
     """Warn if the transform magnifies rounding too much in general, or for these readings."""
     n, transform = len(setup.model.initial_mean), setup.method.transform
-    scale = (
-        0.0 if is_traced(transform) else type(transform).magnification(transform, n, setup.dtype)
-    )
+    scale = 0.0 if is_traced(transform) else transform.magnification(n, setup.dtype)
     too_large = epsilon(setup.dtype) * scale * n**0.5 > 3e-5
     if too_large or (not is_traced(blurred) and np.asarray(blurred).mean() > 0.1):
         warnings.warn(

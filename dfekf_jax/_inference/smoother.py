@@ -14,7 +14,7 @@ from .._method.forms import Deviations, refuse_negative
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.arrays import as_count, as_key
 from .._model.model import Model
-from .job import Data, Setup, prepare, unpack
+from .job import Data, Setup, as_options, prepare, unpack
 from .passes import Track, Verdict, forward, report
 from .state import Outcome
 from .steps import Belief, Steps
@@ -90,10 +90,8 @@ def _smooth(setup: Setup, data: Data) -> tuple[tuple, Verdict]:
         return (mean, root), (mean, gram(root))
 
     _, (means, covs) = lax.scan(step, (mean, root), backward, reverse=True)
-    return (
-        jnp.concatenate([means, mean[None]]),
-        jnp.concatenate([covs, gram(root)[None]]),
-    ), track.verdict
+    moments = jnp.concatenate([means, mean[None]]), jnp.concatenate([covs, gram(root)[None]])
+    return moments, track.verdict
 
 
 class SmoothResult(Outcome):
@@ -126,7 +124,7 @@ def smooth(
 
     For the state between readings, add the time with NaN as its reading.
     """
-    job = prepare(model, times, ys, method, **options)
+    job = prepare(model, times, ys, method, as_options(options))
     moments, verdict = job.run(_smooth)
     means, covs = report(job, moments, verdict, throw)
     return SmoothResult(verdict.status, means, covs, verdict.log_likelihood, verdict.failed_at)
@@ -167,8 +165,6 @@ def sample_posterior(
 
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
-    job = prepare(model, times, ys, method, **options).given(
-        (as_key(key), as_count("samples", samples))
-    )
-    paths, verdict = job.run(_sample)
+    job = prepare(model, times, ys, method, as_options(options))
+    paths, verdict = job.given((as_key(key), as_count("samples", samples))).run(_sample)
     return report(job, paths, verdict, throw)

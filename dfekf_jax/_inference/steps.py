@@ -93,7 +93,7 @@ class Steps:
         before = self.transform.before(root)
 
         def flow() -> tuple[Vector, Matrix]:
-            shift, change = self.transform.push(increment, belief.mean, root, lambda d: d)
+            shift, change = self.transform.push(increment, belief.mean, root)
             return belief.mean + shift, before + change
 
         if self.system.n > _MAX_QUICK_FLOW:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inference.job import Data, Setup
+from .._inference.job import Data, Job, Setup
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._method.method import DEFAULT_METHOD, Method
@@ -55,12 +55,7 @@ def tune_alpha(
     if not isinstance(method.transform, DerivativeFree):
         raise ValueError(f"`method` needs the DerivativeFree transform, not {method.transform!r}.")
     if truth is not None:
-        shape = (
-            *([] if job.runs is None else [job.runs]),
-            job.data.ys.shape[1],
-            len(model.initial_mean),
-        )
-        truth = _read_truth(truth, shape, job.setup.dtype)
+        truth = _read_truth(truth, job)
 
     def with_alpha(alpha: Any) -> Method:
         return dataclasses.replace(method, transform=DerivativeFree(alpha))
@@ -91,8 +86,10 @@ def tune_alpha(
     return with_alpha(np.exp(point.z[0]) if worthwhile else largest)
 
 
-def _read_truth(truth: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    truth = as_floats("truth", pad_readings("truth", truth), dtype)
+def _read_truth(truth: Any, job: Job) -> np.ndarray:
+    runs = () if job.runs is None else (job.runs,)
+    shape = *runs, job.data.timeline.times.shape[1], len(job.setup.model.initial_mean)
+    truth = as_floats("truth", pad_readings("truth", truth), job.setup.dtype)
     if shape not in (truth.shape, (*truth.shape, 1)):
         raise ValueError(f"`truth` must have shape {shape}, but its shape is {truth.shape}.")
     if np.isinf(truth).any() or np.isnan(truth).all():

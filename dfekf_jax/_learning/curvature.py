@@ -27,9 +27,8 @@ def _hessian(objective: Objective, point: Point) -> np.ndarray:
 
     rough = np.array([change(shift)[i] for i, shift in enumerate(np.diag(reach))]) / reach
     steps = np.fmin(reach, fraction / np.sqrt(np.abs(rough) + 1e-300))
-    rows = np.array([change(shift) - change(-shift) for shift in np.diag(steps)]) / (
-        2 * steps[:, None]
-    )
+    rises = np.array([change(shift) - change(-shift) for shift in np.diag(steps)])
+    rows = rises / (2 * steps[:, None])
     return (rows + rows.T) / 2
 
 

@@ -58,10 +58,8 @@ def choose_mesh(
         **options: `filter`'s keywords.
     """
     tol, limit = float(as_positive("tol", tol)), as_count("limit", limit)
-    lengths, scheme = (
-        job_for(model, times, ys, method, options).data.timeline.lengths,
-        method.scheme,
-    )
+    lengths = job_for(model, times, ys, method, options).data.timeline.lengths
+    scheme = method.scheme
     limit = min(limit, MAX_SUBSTEPS // (2 * lengths.shape[1])) if scheme.substeps else limit
 
     def with_mesh(count: int) -> Method:
@@ -79,11 +77,10 @@ def choose_mesh(
         # A scheme may take the same stages for one step as for two.
         same = scheme.stages(2 * line.substeps) == scheme.stages(line.substeps)
         halved = line._replace(substeps=np.where(same, 4, 2).astype(np.int32) * line.substeps)
-        *coarse, _, _ = job.run(_estimates)
-        means, sds, floor, verdict = job._replace(data=job.data._replace(timeline=halved)).run(
-            _estimates
-        )
-        change = jnp.maximum(jnp.abs(means - coarse[0]), jnp.abs(sds - coarse[1]))
+        finer = job._replace(data=job.data._replace(timeline=halved))
+        coarse_means, coarse_sds, _, _ = job.run(_estimates)
+        means, sds, floor, verdict = finer.run(_estimates)
+        change = jnp.maximum(jnp.abs(means - coarse_means), jnp.abs(sds - coarse_sds))
         moved = jnp.where(change <= floor, 0, change / sds)
         return float(jnp.where(jnp.isnan(moved), jnp.inf, moved).max()), verdict
 

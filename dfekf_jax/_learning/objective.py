@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._inference.job import Job, prepare
+from .._inference.job import Job, as_options, prepare
 from .._inference.passes import Verdict
 from .._linalg.arrays import epsilon
 from .._method.method import Method
@@ -25,7 +25,7 @@ class Point(NamedTuple):
 def job_for(model: Model, times: Any, ys: Any, method: Method, options: dict) -> Job:
     """The job for one series or several, whichever the data are."""
     options = {name: value for name, value in options.items() if name != "throw"}
-    return prepare(model, times, ys, method, batch=is_batch(times, ys), **options)
+    return prepare(model, times, ys, method, as_options(options), batch=is_batch(times, ys))
 
 
 def refuse_gate(options: dict) -> None:

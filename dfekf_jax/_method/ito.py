@@ -35,6 +35,8 @@ def l0(
     if g_star.size <= _MAX_AT_ONCE:
         terms = jax.vmap(curvature, -1)(split(g_star))
         return add_half(transport, tuple(jnp.sum(term, axis=0) for term in terms))
-    return jax.lax.scan(lambda s, g: (add_half(s, curvature(split(g))), None), transport, g_star.T)[
-        0
-    ]
+
+    def add_column(sums: Parts, g: Array) -> tuple[Parts, None]:
+        return add_half(sums, curvature(split(g))), None
+
+    return jax.lax.scan(add_column, transport, g_star.T)[0]

@@ -146,7 +146,7 @@ class ItoTaylor(Scheme):
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
         now, step = stage.at(0), stage.step
         g = system.diffusion(now, before)
-        _, lf = directional_derivatives(lambda x: system.drift(now, Points.of(x)).array, before, g)
+        _, lf = directional_derivatives(lambda x: system.slopes(now, x), before, g)
         return stage.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
 
 
@@ -171,8 +171,8 @@ class RungeKutta(Scheme):
     """Runge-Kutta steps on the sample points, with the noise integral taken by Simpson's rule.
 
     The mean is of fifth order and the covariance of fourth. An interval of `L` steps evaluates the
-    drift `6 (L + 1)` times, on all points at once, and never differentiates it. Simpson's rule
-    needs a midpoint, so a single step is taken as two halves.
+    drift at most `6 (L + 1)` times, on all points at once, and never differentiates it. Simpson's
+    rule needs a midpoint, so a single step is taken as two halves.
 
     Args:
         substeps: Steps in each interval. The default is 16.

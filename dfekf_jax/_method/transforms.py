@@ -17,6 +17,10 @@ from .._model.arrays import as_finite, as_positive
 Map = Callable[[Matrix], Matrix]
 
 
+def _as_is(differences: Matrix) -> Matrix:
+    return differences
+
+
 class Transform(eqx.Module):
     """How a Gaussian passes through a function."""
 
@@ -24,7 +28,9 @@ class Transform(eqx.Module):
     linear: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+    def push(
+        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
+    ) -> tuple[Vector, Matrix]:
         """The mean of `fn(x)` and its deviation columns. `wrap` mends differences of angles."""
 
     def before(self, root: Matrix) -> Matrix:
@@ -60,7 +66,9 @@ class DerivativeFree(Transform):
     def magnification(self, n: int, dtype: np.dtype) -> Any:
         return (default_alpha(dtype) if self.alpha is None else self.alpha) / math.sqrt(n)
 
-    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+    def push(
+        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
+    ) -> tuple[Vector, Matrix]:
         scale = jnp.asarray(self.magnification(len(mean), mean.dtype), mean.dtype)
         scale = jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
         values = fn(mean[:, None] + beside(jnp.zeros_like(root[:, :1]), root) * (1 / scale))
@@ -72,7 +80,9 @@ class Jacobian(Transform):
 
     linear: ClassVar[bool] = True
 
-    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+    def push(
+        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
+    ) -> tuple[Vector, Matrix]:
         return directional_derivatives(fn, mean, root)
 
     def magnification(self, n: int, dtype: np.dtype) -> Any:
@@ -94,7 +104,9 @@ class _Symmetric(Transform):
     def _rule(self, n: int) -> tuple[float, float]:
         """The squared radius, and the centre's weight in the covariance."""
 
-    def push(self, fn: Map, mean: Vector, root: Matrix, wrap: Map) -> tuple[Vector, Matrix]:
+    def push(
+        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
+    ) -> tuple[Vector, Matrix]:
         squared_radius, centre = self._rule(len(mean))
         offsets = math.sqrt(squared_radius) * beside(jnp.zeros_like(root[:, :1]), root, -root)
         values = fn(mean[:, None] + offsets)

@@ -110,9 +110,8 @@ def reraising(call: Callable[..., Any], *arguments: Any) -> Any:
         return call(*arguments)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         for cause in reversed(list(_raised)):
-            if "callback" in str(error) and f"{type(cause).__name__}: {cause}".rstrip(": ") in str(
-                error
-            ):
+            quoted = f"{type(cause).__name__}: {cause}".rstrip(": ")
+            if "callback" in str(error) and quoted in str(error):
                 raise cause from None
         raise
 

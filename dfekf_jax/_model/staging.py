@@ -1,5 +1,6 @@
 """The border between Python and compiled code."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -39,6 +40,19 @@ def separate(tree: Any) -> tuple[list, tuple]:
 def rejoin(data: list, static: tuple) -> Any:
     structure, rest = static
     return structure.unflatten(b if a is None else a for a, b in zip(data, rest, strict=True))
+
+
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """A module with some fields changed. It runs no checks, which would slow an online step."""
+    copy = object.__new__(type(module))
+    for name in _field_names(type(module)):
+        object.__setattr__(copy, name, changes.get(name, module.__dict__[name]))
+    return copy
 
 
 def staged(fn: Callable[..., Any]) -> Callable[..., Any]:

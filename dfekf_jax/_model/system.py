@@ -65,6 +65,10 @@ class System:
     def drift(self, now: Moment, x: Points) -> Points:
         return at_points(self.f, now, x)
 
+    def slopes(self, now: Moment, x: Matrix) -> Matrix:
+        """`drift` on the columns of a matrix."""
+        return self.drift(now, Points.of(x)).array
+
     def diffusion(self, now: Moment, mean: Any) -> Matrix:
         """`G* = G Q^½`."""
         if self.constant_diffusion:

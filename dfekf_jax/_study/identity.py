@@ -14,7 +14,6 @@ from jaxtyping import Array
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.sweep import pick
 from .._linalg.arrays import epsilon
-from .._model.points import Points
 
 _PROBES = 32
 
@@ -50,9 +49,8 @@ def _evaluate(setup: Setup, data: Data) -> Array:
 
     def values(entry: tuple) -> Array:
         now, x = entry
-        drift = system.drift(now, Points.of(x[:, None])).array
         all_values = (
-            drift,
+            system.slopes(now, x[:, None]),
             system.observe(now, x[:, None]),
             system.diffusion(now, x),
             noise(now, x).root,

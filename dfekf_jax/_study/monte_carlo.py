@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._inference.job import Job, prepare
+from .._inference.job import Job, Options, prepare
 from .._inference.parallel import block_size, count_workers
 from .._inference.passes import warn_of_rounding
 from .._learning.progress import progress_bar
@@ -71,12 +71,14 @@ def monte_carlo(
     runs, key, truth = as_count("runs", runs), as_key(key), model if truth is None else truth
     if runs > MAX_RUNS:
         raise ValueError(f"`runs` is {runs}, and the limit is 1e8.")
-    options = {"inputs": inputs, "interpolation": interpolation}
+    options = Options(inputs, interpolation, gate)
     check_model("truth" if truth is not model else "model", truth)
-    jobs = {"model": prepare(model, times, None, DEFAULT_METHOD, gate=gate, **options)}
-    jobs["truth"] = prepare(truth, times, None, DEFAULT_METHOD, **options)
+    jobs = {
+        "model": prepare(model, times, None, DEFAULT_METHOD, options),
+        "truth": prepare(truth, times, None, DEFAULT_METHOD, options),
+    }
     for method in methods.values():  # too fine a mesh is refused now, and not after the others ran
-        prepare(model, times, None, method, **options)
+        prepare(model, times, None, method, options)
     if truth.initial_mean.shape != model.initial_mean.shape:
         raise ValueError(
             f"`truth` has {len(truth.initial_mean)} states, "
@@ -103,12 +105,12 @@ def monte_carlo(
     label = f"{progress} " if isinstance(progress, str) else ""
     with progress_bar(runs * len(methods), bool(progress) and jax.process_index() == 0) as show:
         size = _chunk_size(chunk, runs, jobs["model"])
-        source = Truth(key, truth, times, scheme, start, size, **options)
+        source = Truth(key, truth, times, scheme, start, size, options._replace(gate=None))
         if record is None:
             record = _begin(settings, jobs, methods, source, source.bound(runs) if bound else None)
         keeper = _Keeper(path, record)
         try:
-            for name in _advance(record, source, model, methods, gate):
+            for name in _advance(record, source, model, methods, options):
                 keeper.keep(now=False)
                 show(sum(tally.done for tally in record.tallies.values()), label + name)
         finally:
@@ -135,10 +137,8 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     share = -(-runs // jax.process_count())
     if chunk is not None:
         return min(as_count("chunk", chunk), share)
-    n, workers = (
-        len(job.setup.model.initial_mean),
-        int(processes.from_all(np.array([count_workers()])).min()),
-    )
+    n = len(job.setup.model.initial_mean)
+    workers = int(processes.from_all(np.array([count_workers()])).min())
     fits = 2**24 // (job.data.timeline.times.shape[1] * n * n)  # what a worker holds of its runs
     largest = workers * max(min(4 * block_size(n), fits), 1)
     return -(-share // -(-share // largest))
@@ -172,7 +172,7 @@ def _begin(
 
 
 def _advance(
-    record: Record, source: Truth, model: Model, methods: dict, gate: Any
+    record: Record, source: Truth, model: Model, methods: dict, options: Options
 ) -> Iterator[str]:
     """Add to the record's tallies, and yield a method's name whenever its tally has grown."""
     runs, size, tallies, compiled = record.settings["runs"], source.size, record.tallies, set()
@@ -190,7 +190,7 @@ def _advance(
         for name, method in methods.items():
             if tallies[name].done >= min(begin + stride, runs):
                 continue
-            job = prepare(model, source.times, ys, method, batch=True, gate=gate, **source.options)
+            job = prepare(model, source.times, ys, method, options, batch=True)
             job = job.given(each=states)
             if name not in compiled:
                 jax.block_until_ready(job.run(score, np.int32(0)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._inference.job import Data, Job, Setup, prepare, unpack
+from .._inference.job import Data, Job, Options, Setup, prepare, unpack
 from .._inference.sweep import Leg, sweep
 from .._linalg.arrays import Matrix, Vector, matvec
 from .._method.method import DEFAULT_METHOD, Method
@@ -63,13 +63,9 @@ def paths(setup: Setup, data: Data) -> tuple[Array, Array, Array]:
     def visit(path: _Path, leg: Leg, _: None) -> tuple[_Path, tuple]:
         x = jnp.where((leg.fault == 0) & system.valid, path.x, jnp.nan)
         error = noise(leg.end, x)
-        y = system.observe(leg.end, x[:, None])[:, 0] + _shock(
-            _fold(path.keys, _READING), error.root
-        )
-        return _Path(x, _fold(path.keys, _NEXT)), (
-            x,
-            jnp.where(error.valid, system.wrap(y), jnp.nan),
-        )
+        exact = system.observe(leg.end, x[:, None])[:, 0]
+        y = system.wrap(exact + _shock(_fold(path.keys, _READING), error.root))
+        return _Path(x, _fold(path.keys, _NEXT)), (x, jnp.where(error.valid, y, jnp.nan))
 
     x = prior.mean + _shock(_fold(keys, _START), prior.held) if draw_start else prior.mean
     _, (states, ys) = sweep(advance, visit, _Path(x, keys), legs, None, scheme, setup.mesh)
@@ -81,13 +77,15 @@ def simulation(
     model: Model,
     times: Any,
     scheme: Scheme,
-    indices: Any,
+    options: Options,
     start: str,
-    **options: Any,
+    runs: int | None,
+    first: int = 0,
 ) -> Job:
-    """The job that `paths` runs, for the runs with these indices."""
+    """The job that `paths` runs, for `runs` runs from number `first` on, or for one."""
     as_choice("start", start, ("draw", "mean"))
-    job = prepare(model, times, None, Method(scheme=scheme), **options)
+    job = prepare(model, times, None, Method(scheme=scheme), options, runs=runs)
+    indices = np.arange(first, first + (runs or 1), dtype=np.uint32)
     return job.given((as_key(key), start == "draw"), indices)
 
 
@@ -114,18 +112,8 @@ def simulate(
         interpolation: As in `filter`.
         start: `"draw"` draws each start from the prior; `"mean"` puts it at the prior's mean.
     """
-    indices = np.arange(1 if runs is None else as_count("runs", runs), dtype=np.uint32)
-    job = simulation(
-        key,
-        model,
-        times,
-        scheme,
-        indices,
-        start,
-        runs=runs,
-        inputs=inputs,
-        interpolation=interpolation,
-    )
+    runs = None if runs is None else as_count("runs", runs)
+    job = simulation(key, model, times, scheme, Options(inputs, interpolation), start, runs)
     _, states, ys = job.run(paths)
     if not is_traced(states, ys) and not (np.isfinite(states).all() and np.isfinite(ys).all()):
         warnings.warn(

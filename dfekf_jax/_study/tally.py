@@ -62,9 +62,8 @@ class Tally(NamedTuple):
     @staticmethod
     def empty(times: int, n: int) -> "Tally":
         by_time = (np.zeros(times) for _ in range(4))
-        return Tally(
-            np.zeros(0), np.zeros(0, np.int8), np.zeros((times, n)), *by_time, np.zeros(())
-        )  # type: ignore[call-arg]
+        by_run = np.zeros(0), np.zeros(0, np.int8)
+        return Tally._make([*by_run, np.zeros((times, n)), *by_time, np.zeros(())])
 
     @staticmethod
     def of(scores: Any, seconds: float) -> "Tally":
@@ -75,8 +74,8 @@ class Tally(NamedTuple):
         return Tally._make([run_squares, scores.status.astype(np.int8), *sums, np.asarray(seconds)])
 
     def then(self, later: "Tally") -> "Tally":
-        each_run = map(np.append, self[:2], later[:2])
-        return Tally._make([*each_run, *map(np.add, self[2:], later[2:])])
+        by_run = map(np.append, self[:2], later[:2])
+        return Tally._make([*by_run, *map(np.add, self[2:], later[2:])])
 
     @property
     def done(self) -> int:

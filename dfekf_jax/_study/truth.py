@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._inference.job import Data, Setup, prepare, unpack
+from .._inference.job import Data, Options, Setup, prepare, unpack
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.parallel import one_run
 from .._method.method import Method
@@ -15,7 +15,6 @@ from .._method.schemes import RungeKutta, Scheme
 from .._method.transforms import DerivativeFree, Jacobian
 from .._model.black_box import NoDerivativeError
 from .._model.model import Model
-from .._model.points import Points
 from .bound import bound
 from .simulate import paths, simulation
 
@@ -31,7 +30,7 @@ class Truth:
         scheme: Scheme | None,
         start: str,
         size: int,
-        **options: Any,
+        options: Options,
     ) -> None:
         self.key, self.model, self.times, self.start = key, model, times, start
         self.size, self.options = size, options
@@ -41,22 +40,15 @@ class Truth:
         self, first: int, wanted: int, scheme: Scheme | None = None
     ) -> tuple[Array, Array, Array]:
         """The starts, states and readings of `size` runs, of which `wanted` are real."""
-        indices = np.arange(first, first + self.size, dtype=np.uint32)
+        scheme = scheme or self.scheme
         job = simulation(
-            self.key,
-            self.model,
-            self.times,
-            scheme or self.scheme,
-            indices,
-            self.start,
-            runs=self.size,
-            **self.options,
+            self.key, self.model, self.times, scheme, self.options, self.start, self.size, first
         )
         return job.run(paths, np.int32(wanted))
 
     def _fine_scheme(self) -> Scheme:
         """At least 32 steps to the mean interval, and 8 to the first run's fastest time scale."""
-        job = prepare(self.model, self.times, None, Method(DerivativeFree(30.0)), **self.options)
+        job = prepare(self.model, self.times, None, Method(DerivativeFree(30.0)), self.options)
         lengths = job.data.timeline.lengths
         if not lengths.any():
             return RungeKutta(1)
@@ -64,10 +56,8 @@ class Truth:
         for _ in range(10):
             states = np.asarray(self.runs(0, 1, RungeKutta(max_step=step))[1][:1])
             if np.isfinite(states).all():
-                jacobians = np.nan_to_num(
-                    job.given(each=states).run(_jacobians), posinf=0, neginf=0
-                )
-                rate = np.abs(np.linalg.eigvals(jacobians)).max()
+                jacobians = job.given(each=states).run(_jacobians)
+                rate = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max()
                 if step * rate <= 1 / 8:
                     return RungeKutta(max_step=step)
             step /= 2
@@ -83,7 +73,7 @@ class Truth:
         runs = min(runs, 128 if len(self.model.initial_mean) <= 16 else 8)
         stretches = [self.runs(first, runs - first)[:2] for first in range(0, runs, self.size)]
         sample = tuple(np.concatenate(part)[:runs] for part in zip(*stretches, strict=True))
-        job = prepare(self.model, self.times, None, Method(Jacobian(), self.scheme), **self.options)
+        job = prepare(self.model, self.times, None, Method(Jacobian(), self.scheme), self.options)
         try:
             return np.asarray(
                 one_run(bound, job.setup, job.data._replace(extra=sample)), np.float64
@@ -101,12 +91,7 @@ def _jacobians(setup: Setup, data: Data) -> Array:
     def jacobian(entry: tuple) -> Array:
         now, x = entry
         directions = jnp.eye(len(x), dtype=x.dtype)[..., None] * units / 30
-        _, change = steps.transform.push(
-            lambda points: steps.system.drift(now, Points.of(points)).array,
-            x,
-            directions,
-            lambda d: d,
-        )
+        _, change = steps.transform.push(lambda x: steps.system.slopes(now, x), x, directions)
         return 30 * change / units[:, None]
 
     return jax.lax.map(jacobian, (legs.end, data.extra))

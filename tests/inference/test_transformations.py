@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dfekf_jax as dk
-from dfekf_jax._inference.job import prepare
+from dfekf_jax._inference.job import Options, prepare
 from dfekf_jax._study.tally import score
 
 from ..models import TIMES, YS, bent_drift, bent_model, close, linear, spring
@@ -69,7 +69,9 @@ def test_vmap_over_models_equals_a_batch_under_jit():
 
 def _study(model, ys):
     states, ys = dk.simulate(jax.random.key(0), model, TIMES, runs=4)
-    return prepare(model, TIMES, ys, dk.Method(), batch=True).given(each=states).run(score)
+    return (
+        prepare(model, TIMES, ys, dk.Method(), Options(), batch=True).given(each=states).run(score)
+    )
 
 
 PROGRAMS = {
