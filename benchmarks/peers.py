@@ -75,7 +75,10 @@ def _refine(name: str, problem: Problem, meshes: tuple[int, ...], converged: flo
     for substeps in meshes:
         call = _batch(name, problem, substeps)
         armse = problem.armse(call()[0])
-        trials.append(Trial(substeps, armse, abs(armse / converged - 1), once(call)[0], call))
+        seconds = once(call)[0]
+        if seconds < 0.5:
+            seconds = min(once(call)[0] for _ in range(5))
+        trials.append(Trial(substeps, armse, abs(armse / converged - 1), seconds, call))
         if sum(trial.error < TOLERANCE for trial in trials[-2:]) == 2:
             break
     return trials

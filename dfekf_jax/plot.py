@@ -26,7 +26,13 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _finish(ax: "Axes", ylabel: str, artists: list) -> "Axes":
     """Add to the legend. A label is shown as it was typed, whatever Matplotlib would make of it."""
+    from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
+
     ax.set(xlabel="time", ylabel=ylabel)
+    formatter = ax.xaxis.get_major_formatter()
+    if isinstance(formatter, AutoDateFormatter):  # whose labels run into each other
+        locator: Any = ax.xaxis.get_major_locator()
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=locator.tz))
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *artists]))
     legend = ax.legend(handles, [""] * len(handles), fontsize="small")
     for text, handle in zip(legend.get_texts(), handles, strict=True):
@@ -34,19 +40,22 @@ def _finish(ax: "Axes", ylabel: str, artists: list) -> "Axes":
     return ax
 
 
-def _column(name: str, values: Any, index: int, times: Any) -> np.ndarray:
-    """Column `index` of `[K, size]`, or a flat `[K]` itself."""
+def _column(name: str, values: Any, index: int | None, times: Any) -> np.ndarray:
+    """Column `index` of `[K, size]`, or a flat `[K]` itself. None stands for the only column."""
     values = np.asarray(as_floats(name, values, np.float64))
     if values.ndim not in (1, 2) or len(values) != len(times):
         raise ValueError(
             f"`{name}` must be of one run, with a row for each of {len(times)} `times`, but its "
             f"shape is {values.shape}."
         )
-    if values.ndim == 2 and not -values.shape[1] <= index < values.shape[1]:
-        raise ValueError(
-            f"`{name}` has {values.shape[1]} components, so there is no number {index}."
-        )
-    return values if values.ndim == 1 else values[:, index]
+    if values.ndim == 1:
+        return values
+    size = values.shape[1]
+    if index is None and size > 1:
+        raise ValueError(f"`{name}` has {size} components. Choose one with `component=`.")
+    if not -size <= (index or 0) < size:
+        raise ValueError(f"`{name}` has {size} components, so there is no number {index}.")
+    return values[:, index or 0]
 
 
 def _deviations(level: float) -> float:
@@ -60,7 +69,7 @@ def estimate(
     state: int = 0,
     *,
     ys: Any = None,
-    component: int = 0,
+    component: int | None = None,
     truth: Any = None,
     level: float = 0.95,
     label: str = "estimate",
@@ -73,7 +82,7 @@ def estimate(
         result: What `filter`, `smooth` or `forecast` returned.
         state: Which state to draw.
         ys: Readings, `[K]` or `[K, m]`, drawn as dots.
-        component: Which component of `ys` to draw.
+        component: Which component of `ys` to draw, if it has several.
         truth: True states, `[K]` or `[K, n]`.
         level: The probability inside the band.
         label: The estimate's name in the legend.
@@ -151,9 +160,10 @@ def consistency(
         times, style = np.arange(len(nis)) if times is None else times, "."
         curves = {"NIS": _column("source", nis, 0, times)}
     ax = _axes(ax)
-    artists: list = [
-        ax.fill_between(times, *band, color="0.88", linewidth=0, label=f"{level:.0%} band")
-    ]
+    # The band bridges the gaps, or a lone reading would have none.
+    read, label = ~np.isnan(band[0]), f"{level:.0%} band"
+    edges = np.asarray(times)[read], *band[:, read]
+    artists: list = [ax.fill_between(*edges, step="mid", color="0.88", linewidth=0, label=label)]
     for name, values in curves.items():
         artists += ax.plot(times, values, style, linewidth=1.2, markersize=4, label=name)
     if np.nanmax([*np.ravel(list(curves.values())), 0]) > 10 * np.nanmax([*band[1], 1]):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from .._method.method import DEFAULT_METHOD, Method
@@ -36,8 +37,8 @@ class FilterResult(Outcome):
     log_likelihood: Float[Array, ""]
     failed_at: Int[Array, ""]
     final: State
-    _held: Float[Array, "K n n"]
-    _predicted_held: Float[Array, "K n n"]
+    _held: Float[Array, "K n n"] = eqx.field(repr=False)
+    _predicted_held: Float[Array, "K n n"] = eqx.field(repr=False)
 
     @property
     def covs(self) -> Float[Array, "K n n"]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.triangular import triangularise
 from .._method.forms import Form
-from .._method.method import Method, check_part
+from .._method.method import Method, check_method, check_part
 from .._model.arrays import as_choice, as_finite, default_float, working_dtype
 from .._model.clock import Origin
 from .._model.model import Model, check_model
@@ -159,7 +159,7 @@ def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
 
 def shared_setup(model: Model, method: Method, state: Any, gate: Any, ys: Any) -> Setup:
     check_model("model", model)
-    check_part("method", method, Method, "Method()")
+    check_method("method", method)
     if state is not None:
         check_state(state)
         if state.mean.shape[-1:] != model.initial_mean.shape:

@@ -43,9 +43,9 @@ class State(Outcome):
     t: Any
     mean: Float[Array, " n"]
     u: Any
-    _held: Float[Array, "n n"]
-    _form: Form
-    _origin: Origin | None
+    _held: Float[Array, "n n"] = eqx.field(repr=False)
+    _form: Form = eqx.field(repr=False)
+    _origin: Origin | None = eqx.field(repr=False)
 
     @property
     def cov(self) -> Float[Array, "n n"]:

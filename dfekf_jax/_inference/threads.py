@@ -38,7 +38,8 @@ def in_threads(block: Callable[[int], Any], runs: int, lanes: int, workers: int)
             joined[i][first : first + lanes] = leaf[: runs - first]
         return structure
 
-    pool = ThreadPoolExecutor(workers)
+    # Spare threads keep the cores busy while others wait for the interpreter between blocks.
+    pool = ThreadPoolExecutor(2 * workers - 1)
     try:
         structure, *_ = pool.map(work, range(0, runs, lanes))
     finally:

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 import optax
 
@@ -26,7 +28,7 @@ _MAX_FOR_STDERR = 50
 
 @dataclasses.dataclass(frozen=True)
 class FitResult:
-    """What `fit` found.
+    """What `fit` found. `print` shows it as a short table.
 
     Attributes:
         params: The best parameters, in the structure that they came in.
@@ -44,6 +46,24 @@ class FitResult:
     converged: bool
     unidentified: tuple[str, ...]
     steps: int
+
+    def __str__(self) -> str:
+        """The verdict, and a line for each parameter with its standard error."""
+        verdict = "Converged" if self.converged else "Not converged"
+        lines = [f"{verdict} after {self.steps} steps; log-likelihood {self.log_likelihood:.4f}"]
+        errors = dict(jax.tree.leaves_with_path(self.stderr))
+        for path, value in jax.tree.leaves_with_path(self.params):
+            if eqx.is_inexact_array(value):
+                name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+                error = f" ± {_brief(errors[path], 2)}" if path in errors else ""
+                lines.append(f"  {name} = {_brief(value, 5)}{error}")
+        return "\n".join(lines)
+
+
+def _brief(array: Any, digits: int) -> str:
+    if array.size > 8:
+        return f"array of shape {array.shape}"
+    return np.array2string(np.asarray(array), formatter={"all": lambda x: f"{x:.{digits}g}"})
 
 
 def fit(

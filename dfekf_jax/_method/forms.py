@@ -194,7 +194,7 @@ class Conventional(Form):
             root, trace = svd_root(held), diagonal(held).sum(axis=0)
             excess = squared_lengths(root).sum(axis=0) - trace
             found = excess <= epsilon(held.dtype) ** 0.5 * trace
-        return root, all_finite(held) & ~found
+        return root, all_finite(diagonal(held)) & ~found
 
     def indefinite(self, held: Matrix) -> Flags:
         return (diagonal(held) < 0).any(axis=0)
@@ -210,7 +210,7 @@ class Conventional(Form):
         return columns if d.signs is None else columns * d.signs.astype(held.dtype)[:, None]
 
     def spread(self, held: Matrix, d: Deviations) -> Matrix:
-        return _symmetric(matmul(self._weigh(held, d.after, d), transpose(d.after)) + gram(d.noise))
+        return matmul(self._weigh(held, d.after, d), transpose(d.after)) + gram(d.noise)
 
     def compress(self, held: Matrix, d: Deviations) -> Matrix:
         return self.spread(held, d)
@@ -237,3 +237,6 @@ class _Textbook(Conventional):
 
     def _weigh(self, held: Matrix, columns: Matrix, d: Deviations) -> Matrix:
         return matmul(columns, held)
+
+    def spread(self, held: Matrix, d: Deviations) -> Matrix:
+        return _symmetric(super().spread(held, d))

@@ -31,4 +31,12 @@ def check_part(name: str, value: object, kind: type, example: str) -> None:
         raise TypeError(f"`{name}` must be a {kind.__name__} such as {example}, not {value!r}.")
 
 
+def check_method(name: str, value: object) -> None:
+    """A part given on its own is the usual slip, so the message shows where it goes."""
+    if not isinstance(value, Method):
+        parts = {"transform": Transform, "scheme": Scheme, "form": Form}
+        slots = (f"{field}={value!r}" for field, kind in parts.items() if isinstance(value, kind))
+        check_part(name, value, Method, f"Method({''.join(slots)})")
+
+
 DEFAULT_METHOD = Method()

@@ -1,6 +1,7 @@
 """Containers of numbers, whatever their kind, as floating-point arrays."""
 
 import numbers
+import reprlib
 from typing import Any
 
 import jax
@@ -54,7 +55,10 @@ def _to_numpy(name: str, value: Any) -> np.ndarray:
     if _is_gap(array.item()):
         return np.array(np.nan)
     if not isinstance(array.item(), numbers.Number):
-        raise ValueError(f"`{name}` must hold real numbers, but it holds {array.item()!r}.")
+        raise ValueError(
+            f"`{name}` must hold real numbers, in an array, list or DataFrame, but it holds "
+            f"the {type(array.item()).__name__} {reprlib.repr(array.item())}."
+        )
     return np.array(float(array.item()))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Var, jaxpr_as_fun
+from jax.extend.core import Literal, Var, jaxpr_as_fun
 from jaxtyping import Array
 
 # The components of a short vector, or a long vector whole.
@@ -26,15 +26,38 @@ def join(parts: Parts, ndim: int) -> Array:
     return parts[0] if parts[0].ndim == ndim else jnp.stack(parts)
 
 
-def by_components(fn: Callable[[Any, Array], Array]) -> Callable[[Any, Parts], Parts]:
+def by_components(name: str, fn: Callable[[Any, Array], Array]) -> Callable[[Any, Parts], Parts]:
     """`fn(context, x)` on parts, without any packing that is only unpacked again."""
 
     def rewritten(context: Any, parts: Parts) -> Parts:
         closed = jax.make_jaxpr(lambda c, p: split(fn(c, join(p, 1))))(context, parts)
+        _refuse_stray_index(name, closed.jaxpr)
         shortened = closed.replace(jaxpr=_bypass(closed.jaxpr))
         return tuple(jaxpr_as_fun(shortened)(*jax.tree.leaves((context, parts))))
 
     return rewritten
+
+
+def _refuse_stray_index(name: str, jaxpr: Any) -> None:
+    """JAX reads the nearest entry in place of one that does not exist, and says nothing."""
+    made_by = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
+
+    def operands(atom: Any, primitive: str) -> list:
+        equation = made_by.get(atom) if isinstance(atom, Var) else None
+        return equation.invars if equation and equation.primitive.name == primitive else []
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dynamic_slice" and len(equation.invars) == 2:
+            # A constant index `i` that is out of range arrives as `i + length if i < 0 else i`.
+            vector, start = equation.invars
+            choice = operands(start, "select_n")
+            if choice and (test := operands(choice[0], "lt")) and isinstance(test[0], Literal):
+                index, (length,) = int(test[0].val), vector.aval.shape
+                if not -length <= index < length:
+                    raise ValueError(
+                        f"`{name}` reads entry {index} of a vector of length {length}. "
+                        "Indices count from 0."
+                    )
 
 
 def _bypass(jaxpr: Any) -> Any:

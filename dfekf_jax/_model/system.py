@@ -42,10 +42,10 @@ class System:
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
-        self.f = jax.jit(by_components(self._bind("drift", self._check_drift)))
-        self.h = jax.jit(
-            by_components(self._bind("observation", lambda y: self._check_reading(y, m)))
-        )
+        drift = self._bind("drift", self._check_drift)
+        observation = self._bind("observation", lambda y: self._check_reading(y, m))
+        self.f = jax.jit(by_components("drift", drift))
+        self.h = jax.jit(by_components("observation", observation))
         self.constant_diffusion = not callable(model.diffusion)
 
         if self.constant_diffusion:
@@ -137,10 +137,12 @@ class System:
 
     def _check_reading(self, value: Any, m: int | None) -> Array:
         value = _cast(value, self.dtype)
-        if value.ndim > 1 or not value.size or m not in (None, value.size):
-            expected = "(m,)" if m is None else f"({m},), like a reading in `ys`"
+        if value.ndim > 1 or not value.size:
+            raise ValueError(f"`observation` must return a vector, not shape {value.shape}.")
+        if m not in (None, value.size):
             raise ValueError(
-                f"`observation` must return shape {expected}, but it returned shape {value.shape}."
+                f"`observation` must return shape ({m},), like a reading in `ys`, but it returned "
+                f"shape {value.shape}. Give `ys` one column for each component, and no others."
             )
         return jnp.atleast_1d(value)
 
@@ -171,9 +173,11 @@ def _check_signature(name: str, fn: Callable, count: int) -> None:
     try:
         signature.bind(*range(count))
     except TypeError:
-        expected = (
-            "(t, x, args, u), because there are" if count == 4 else "(t, x, args), as there are no"
-        )
+        if count == 4:
+            expected, remedy = "(t, x, args, u), because there are `inputs`", ""
+        else:
+            expected = "(t, x, args), as there are no `inputs`"
+            remedy = " Did you forget `inputs=`?" if len(signature.parameters) == 4 else ""
         raise TypeError(
-            f"`{name}` must take {expected} `inputs`, but it takes {signature}."
+            f"`{name}` must take {expected}, but it takes {signature}.{remedy}"
         ) from None

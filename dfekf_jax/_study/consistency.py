@@ -39,12 +39,12 @@ class Consistency:
         white: Whether `whiteness` is above `1 − level`.
     """
 
-    standardised: np.ndarray
-    nis: np.ndarray
-    nis_band: np.ndarray
+    standardised: np.ndarray = dataclasses.field(repr=False)
+    nis: np.ndarray = dataclasses.field(repr=False)
+    nis_band: np.ndarray = dataclasses.field(repr=False)
     mean_nis: float
     mean_nis_band: np.ndarray
-    autocorrelation: np.ndarray
+    autocorrelation: np.ndarray = dataclasses.field(repr=False)
     whiteness: float
     consistent: bool
     white: bool

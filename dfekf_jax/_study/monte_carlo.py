@@ -14,7 +14,7 @@ from .._inference.job import Job, Options, prepare
 from .._inference.parallel import block_size, count_workers
 from .._inference.passes import warn_of_rounding
 from .._learning.progress import progress_bar
-from .._method.method import DEFAULT_METHOD, Method, check_part
+from .._method.method import DEFAULT_METHOD, Method, check_method
 from .._method.schemes import Scheme
 from .._model.arrays import as_choice, as_count, as_key
 from .._model.model import Model, check_model
@@ -124,7 +124,7 @@ def _check_methods(methods: Any) -> dict[str, Method]:
             f'`methods` must be a dictionary such as {{"name": Method()}}, not {methods!r}.'
         )
     for name, method in methods.items():
-        check_part(f"methods[{name!r}]", method, Method, "Method()")
+        check_method(f"methods[{name!r}]", method)
     return dict(methods)
 
 

@@ -223,3 +223,8 @@ def test_the_gate_counts_only_the_components_that_came():
     for factor, beyond in (0.999, False), (1.001, True):
         ys[0, 0] = blind.means[0, 0] + factor * edge
         assert dk.filter(spring(), TIMES, ys, gate=0.99).gated[0] == beyond
+
+
+def test_a_list_of_nothing_but_none_is_a_forecast():
+    result = dk.filter(spring(), TIMES, [None] * 6)
+    close(result.covs, dk.filter(spring(), TIMES, np.full((6, 2), np.nan)).predicted_covs)

@@ -126,6 +126,15 @@ ERRORS = {
         changed(observation=lambda t, x, a: jnp.tile(x, 2))
     ),
     r"black_box": lambda: run(changed(drift=lambda t, x, a: x if x[0] > 0 else -x)),
+    r"`drift` reads entry 2 of a vector of length 2": lambda: run(
+        changed(drift=lambda t, x, a: jnp.array([x[1], x[2]]))
+    ),
+    r"`observation` reads entry -3": lambda: run(changed(observation=lambda t, x, a: x * x[-3])),
+    r"forget `inputs=`": lambda: run(changed(drift=lambda t, x, a, u: x)),
+    r"`inputs` must hold real numbers.*the dict": lambda: run(inputs={"dose": np.zeros(6)}),
+    r"no keyword `batch`.*inputs": lambda: dk.smooth(spring(), TIMES, YS, batch=True),
+    r"`state` must be a State": lambda: dk.forecast(spring(), None, TIMES),
+    r"such as Method\(scheme=RungeKutta": lambda: run(method=dk.RungeKutta(4)),
     r"`gate` must be a probability": lambda: run(gate=9.2),
     r"`interpolation` must be one of": lambda: run(interpolation="cubic"),
     r"2.4e\+12 substeps.*1e8": lambda: run(method=dk.Method(scheme=dk.RungeKutta(max_step=1e-12))),

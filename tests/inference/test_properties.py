@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dfekf_jax as dk
 
-from ..models import FORMS, SPRING, bent_model, close, spring
+from ..models import FORMS, SPRING, bent_model, close, linear, spring
 from ..oracle import kalman
 
 seeds = given(seed=st.integers(0, 2**32))
@@ -140,3 +140,23 @@ def test_a_factor_equals_its_product():
     )
     plain = spring(cov=wide @ wide.T, R=np.diag([0.25, 4]))
     close(dk.filter(factored, times, ys).covs, dk.filter(plain, times, ys).covs)
+
+
+@pytest.mark.parametrize("form", ["one_qr", "plain"])
+def test_a_long_state_agrees_with_the_exact_filter(form):
+    rng, n = np.random.default_rng(0), 18
+    parts = {
+        "A": rng.normal(size=(n, n)) / 4 - np.eye(n),
+        "G": rng.normal(size=(n, 3)),
+        "H": rng.normal(size=(2, n)),
+        "R": SPRING["R"],
+        "mean": rng.normal(size=n),
+        "cov": np.eye(n),
+    }
+    times, ys = series(0)
+    method = dk.Method(scheme=FINE, form=FORMS[form])
+    result = dk.filter_batch(linear(**parts), times, [ys + k for k in range(5)], method)
+    for k in 0, 4:
+        ours = result.means[k], result.covs[k], result.log_likelihood[k]
+        for found, exact in zip(ours, kalman.filtered(times, ys + k, **parts), strict=True):
+            close(found, exact, atol=1e-8)

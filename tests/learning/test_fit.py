@@ -127,3 +127,14 @@ def test_a_module_a_prior_and_several_series():
 def test_refusals(message, options):
     with pytest.raises((ValueError, TypeError, dk.FilterError), match=message):
         fit_nile(**options)
+
+
+def test_a_result_prints_as_a_table():
+    params = {"rate": jnp.array(0.123456), "net": [jnp.ones(2), jnp.ones((3, 3)), jnp.tanh]}
+    errors = {"rate": jnp.array(0.0123), "net": [jnp.array([0.5, jnp.inf]), None, None]}
+    assert str(dk.FitResult(params, -3.5, errors, True, (), 7)).splitlines() == [
+        "Converged after 7 steps; log-likelihood -3.5000",
+        "  net.0 = [1 1] ± [0.5 inf]",
+        "  net.1 = array of shape (3, 3)",
+        "  rate = 0.12346 ± 0.012",
+    ]

@@ -47,8 +47,9 @@ def test_a_bad_entry_returns_and_spoils_only_its_own_run(n, runs, bad):
     assert np.isnan(pseudo_inverse(a[:, :n, 1:2])).all()
 
 
-def test_vmap_only_adds_runs():
-    a = rng.normal(size=(300, 3, 5, 2))
+@pytest.mark.parametrize("n", [3, 17])
+def test_vmap_only_adds_runs(n):
+    a = rng.normal(size=(300, n, n + 2, 2))
     close(jax.vmap(lambda a: triangularise(a, 0))(a)[7], triangularise(a[7], 0))
 
 
@@ -57,6 +58,17 @@ def test_the_factor_is_accurate_where_the_product_is_singular_to_rounding():
     with mpmath.workdps(60):
         exact = np.array(mpmath.cholesky(mpmath.matrix(a) * mpmath.matrix(a).T).tolist(), float)
     np.testing.assert_allclose(triangularise(a[..., None], 0)[..., 0], exact, rtol=1e-5, atol=1e-15)
+
+
+@pytest.mark.parametrize("smallest", [1, 1e-1, 3e-2, 1e-2, 1e-4, 1e-7])
+def test_a_large_factor_is_accurate_in_its_narrowest_direction(smallest):
+    # The shortcut through the product ends near 1e-2. At 1e-7 it would keep two digits.
+    u, v = (np.linalg.qr(rng.normal(size=(rows, 18)))[0] for rows in (18, 21))
+    units = np.logspace(-20, 20, 18)[:, None]
+    a = units * (u * np.geomspace(1, smallest, 18)) @ v.T
+    lower = everything(a[..., None])[0][..., 0] / units
+    found = np.linalg.svd(lower, compute_uv=False)[-1]
+    np.testing.assert_allclose(found, smallest, rtol=max(1e-11, 1e-14 / smallest))
 
 
 @pytest.mark.parametrize("n", [3, 17])

@@ -25,7 +25,7 @@ FUNCTIONS = [
 @pytest.mark.parametrize("fn", FUNCTIONS)
 def test_the_rewriting_changes_no_value_or_derivative(fn):
     def rewritten(c, x):
-        return join(by_components(fn)(c, split(x)), 1)
+        return join(by_components("drift", fn)(c, split(x)), 1)
 
     x = np.array([2.0, -3.0, 5.0])
     close(rewritten(0.7, x), fn(0.7, jnp.array(x)))

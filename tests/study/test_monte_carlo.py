@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 
 import jax
 import matplotlib.pyplot as plt
@@ -130,6 +131,7 @@ def test_diagnostics_of_one_run():
     )
     assert not wrong.consistent
     assert not wrong.white
+    assert len(repr(wrong)) < 200
 
     _, axes = plt.subplots(3)
     assert dk.plot.estimate(times, result, ys=ys, truth=states, ax=axes[0]) is axes[0]
@@ -141,4 +143,11 @@ def test_diagnostics_of_one_run():
         close(ax.lines[0].get_ydata(), values)
     top = axes[0].collections[0].get_paths()[0].vertices[:, 1].max()
     close(top, np.max(result.means[:, 0] + 1.959964 * np.sqrt(result.covs[:, 0, 0])), rtol=1e-6)
+    with pytest.raises(ValueError, match=r"`ys` has 2 components.*`component=`"):
+        dk.plot.estimate(times, result, ys=np.tile(ys, 2))
+    dates = np.datetime64("2026-05-01T09:00") + np.arange(len(times))
+    ax = dk.plot.estimate(dates, result)
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
     plt.close("all")
