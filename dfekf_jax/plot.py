@@ -162,8 +162,8 @@ def consistency(
     ax = _axes(ax)
     # The band bridges the gaps, or a lone reading would have none.
     read, label = ~np.isnan(band[0]), f"{level:.0%} band"
-    edges = np.asarray(times)[read], *band[:, read]
-    artists: list = [ax.fill_between(*edges, step="mid", color="0.88", linewidth=0, label=label)]
+    x, (low, high) = np.asarray(times)[read], band[:, read]
+    artists: list = [ax.fill_between(x, low, high, step="mid", color="0.88", lw=0, label=label)]
     for name, values in curves.items():
         artists += ax.plot(times, values, style, linewidth=1.2, markersize=4, label=name)
     if np.nanmax([*np.ravel(list(curves.values())), 0]) > 10 * np.nanmax([*band[1], 1]):

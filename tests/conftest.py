@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import jax
@@ -6,6 +7,9 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of small objects, each with a traceback through pytest's deep stack.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(50_000, 50, 100)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
@@ -16,6 +20,14 @@ def _reuse_programs(tmp_path_factory):
     """Equal programs, from other files or from one `fit` after another, are compiled once."""
     jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="module")
+def tiny_data():
+    """For files whose programs take far longer to optimise than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

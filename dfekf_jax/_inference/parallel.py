@@ -116,6 +116,8 @@ def _devices() -> list:
 
 
 def _block(kernel: Kernel, shared: Any, data: Any, wanted: Any, lanes: int) -> Any:
+    """The results for data that holds `lanes` runs, with those on the first axis again."""
+
     def run() -> Any:
         return jax.tree.map(
             lambda leaf: jnp.moveaxis(jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), -1, 0),

@@ -30,7 +30,9 @@ def factorise(a: Array, *, definite: int, whole: bool) -> tuple[Array, ...]:
     correlations. A shifted product is definite only if that is under a quarter of all digits.
     """
     cov = jnp.matmul(a, a.T, precision="highest")
-    shifted = cov * (1 - epsilon(a.dtype) ** (1 / 4) * jnp.eye(len(a), dtype=a.dtype))
+    eps = epsilon(a.dtype)
+    underflow = float(jnp.finfo(a.dtype).tiny) / eps
+    shifted = cov - jnp.eye(len(a), dtype=a.dtype) * (eps ** (1 / 4) * cov + underflow)
 
     def through_product() -> tuple[Array, ...]:
         lower = _cholesky(cov)
@@ -39,7 +41,7 @@ def factorise(a: Array, *, definite: int, whole: bool) -> tuple[Array, ...]:
 
     count = 3 if whole else 1
     return lax.cond(
-        _cholesky(shifted)[-1, -1] > 0,
+        jnp.isfinite(jnp.trace(_cholesky(shifted))),
         lambda: through_product()[:count],
         lambda: _householder(a, definite)[:count],
     )

@@ -49,8 +49,9 @@ def _field_names(kind: type) -> tuple[str, ...]:
 
 def replaced(module: Any, **changes: Any) -> Any:
     """A module with some fields changed. It runs no checks, which would slow an online step."""
-    copy = object.__new__(type(module))
-    for name in _field_names(type(module)):
+    kind: type = type(module)
+    copy: Any = object.__new__(kind)
+    for name in _field_names(kind):
         object.__setattr__(copy, name, changes.get(name, module.__dict__[name]))
     return copy
 

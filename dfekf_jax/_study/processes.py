@@ -1,5 +1,7 @@
 """Sharing results between the processes of `jax.distributed`. With one process, nothing is sent."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -20,16 +22,14 @@ def merged(tally: Tally, size: int) -> Tally:
     """All processes' tallies, each of at most `size` runs, in the order of the processes."""
     padded = [np.pad(field, (0, size - tally.done)) for field in tally[:2]] + list(tally[2:])
     rows = from_all(np.concatenate([[tally.done], *map(np.ravel, padded)]))
-    parts = []
-    for done, *fields in (
-        np.split(row, np.cumsum([1, *map(np.size, padded[:-1])])) for row in rows
-    ):
-        squares, status = (field[: int(done[0])] for field in fields[:2])
-        sums = (
-            field.reshape(like.shape) for field, like in zip(fields[2:], tally[2:], strict=True)
-        )
-        parts.append(Tally._make([squares, status.astype(np.int8), *sums]))
-    total = parts[0]
-    for part in parts[1:]:
-        total = total.then(part)
+    joints = np.cumsum([1, *map(np.size, padded[:-1])])
+
+    def unpack(row: np.ndarray) -> Tally:
+        done, squares, status, *flat = np.split(row, joints)
+        count = int(done[0])
+        sums = (field.reshape(like.shape) for field, like in zip(flat, tally[2:], strict=True))
+        return Tally._make([squares[:count], status[:count].astype(np.int8), *sums])
+
+    parts = [unpack(row) for row in rows]
+    total = functools.reduce(Tally.then, parts)
     return total._replace(seconds=max(part.seconds for part in parts))  # they ran side by side

@@ -176,9 +176,8 @@ class Study:
         }
         rows = [[cell.format(**row) for cell in cells.values()] for row in self._rows()]
         if self.bound is not None:
-            rows.append(
-                ["Cramér-Rao bound", f"{np.sqrt(np.sum(self.bound**2, axis=1).mean()):.4g}"]
-            )
+            floor = np.sqrt(np.sum(self.bound**2, axis=1).mean())
+            rows.append(["Cramér-Rao bound", f"{floor:.4g}"])
         return as_table(list(cells), rows)
 
 
@@ -198,13 +197,15 @@ def describe_causes(counts: dict[Status, int]) -> str:
     return "; ".join(f"{cause.name}: {count}" for cause, count in counts.items())
 
 
+def _as_text(cell: str) -> Text:
+    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in cell))
+
+
 def as_table(headings: list[str], rows: list[list[str]]) -> str:
     """A Markdown table. No cell is read as markup, or cut short."""
     table = Table(*headings, box=box.MARKDOWN)
     for row in rows:
-        table.add_row(
-            *(Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in cell)) for cell in row)
-        )
+        table.add_row(*map(_as_text, row))
     text = io.StringIO()
     Console(file=text, width=10_000, color_system=None, force_jupyter=False).print(table)
     return "\n".join(line for line in text.getvalue().splitlines() if line.strip())

@@ -9,6 +9,8 @@ import dfekf_jax as dk
 
 from ..models import SQUARE_ROOT_FORMS, close
 
+pytestmark = pytest.mark.usefixtures("tiny_data")
+
 pytestmark = pytest.mark.parametrize(
     "method", [dk.Method(form=f) for f in SQUARE_ROOT_FORMS.values()], ids=SQUARE_ROOT_FORMS
 )

@@ -14,6 +14,8 @@ import dfekf_jax as dk
 
 from ..models import TIMES, YS, close, spring
 
+pytestmark = pytest.mark.usefixtures("tiny_data")
+
 GAPPY = YS.copy()
 GAPPY[1], GAPPY[3, 0] = np.nan, np.nan
 HOURS = np.array([0, 1, 1.5, 2, 2.25, 4])

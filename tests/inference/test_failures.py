@@ -9,6 +9,8 @@ import dfekf_jax as dk
 
 from ..models import FORMS, TIMES, YS, bent_model, close, spring
 
+pytestmark = pytest.mark.usefixtures("tiny_data")
+
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_wild_reading_fails_its_own_run_alone(form):

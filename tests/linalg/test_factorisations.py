@@ -71,6 +71,12 @@ def test_a_large_factor_is_accurate_in_its_narrowest_direction(smallest):
     np.testing.assert_allclose(found, smallest, rtol=max(1e-11, 1e-14 / smallest))
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e-154, 1e200])
+def test_a_large_factor_whose_product_is_out_of_range(unit):
+    a = rng.normal(size=(18, 21))
+    close(everything(unit * a[..., None])[0][..., 0] / unit, np.linalg.cholesky(a @ a.T))
+
+
 @pytest.mark.parametrize("n", [3, 17])
 def test_derivatives_to_second_order(n):
     a = np.eye(n, n + 2)[..., None] * np.arange(1, n + 1)[:, None, None] + 0.2 * rng.normal(

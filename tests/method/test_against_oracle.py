@@ -9,6 +9,8 @@ import dfekf_jax as dk
 from ..models import FORMS, TIMES, YS, bent_model, close
 from ..oracle import filters
 
+pytestmark = pytest.mark.usefixtures("tiny_data")
+
 NAMED = dk.paper.methods(euler_substeps=5, ito_substeps=3)
 
 

@@ -10,6 +10,8 @@ import dfekf_jax as dk
 
 from ..models import TIMES, YS, close
 
+pytestmark = pytest.mark.usefixtures("tiny_data")
+
 KNOTS, FORCES = np.linspace(-20, 20, 41), -np.tanh(np.linspace(-20, 20, 41))
 TABLE = interp1d(KNOTS, FORCES)
 METHOD = dk.Method(scheme=dk.RungeKutta(2))
