@@ -73,8 +73,8 @@ def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted:
 
     def block(first: int) -> Any:
         # Cut on the host, so that the program does not depend on the number of blocks.
-        chosen = np.arange(first, first + share.lanes)
-        own = _map_own(lambda leaf: np.take(np.asarray(leaf), chosen, 0, mode="clip"), data)
+        chosen = np.minimum(np.arange(first, first + share.lanes), runs - 1)
+        own = _map_own(lambda leaf: np.asarray(leaf)[chosen], data)
         needed = None if wanted is None else np.int32(wanted - first)
         return _one_block(kernel, shared, own, needed, share.lanes)
 

@@ -22,7 +22,7 @@ def line_search(objective: Objective, start: Point, direction: np.ndarray) -> Po
     slope = start.gradient @ direction
     if not slope < 0:
         return None
-    # A long stride in a logarithm lands on the plateau where a variance no longer matters.
+    # A long stride in a logarithm lands on the plateau where a variance has no effect.
     longest = 2 / np.max(np.abs(direction) / np.maximum(np.abs(start.z) / 4, 1))
     low, high, step, best = 0.0, np.inf, min(1.0, longest), None
     for _ in range(20):
