@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import jax
@@ -17,6 +18,10 @@ GAPPY = YS.copy()
 GAPPY[1], GAPPY[3, 0] = np.nan, np.nan
 SCHEMES = {"em": dk.EulerMaruyama, "it": dk.ItoTaylor, "rk": dk.RungeKutta}
 rng = np.random.default_rng(0)
+# JAX 0.10's older code generator compiles these programs in half the time. The tests of `fit`
+# differentiate through the default one.
+QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+jit = functools.partial(jax.jit, compiler_options=QUICK)
 
 
 def drift(t, x, args, u):
@@ -61,24 +66,15 @@ def loss(call, scheme, form):
 
 
 def check_each_argument(value):
-    both = jax.jit(jax.value_and_grad(value))
+    both = jit(jax.value_and_grad(value))
     for alpha in 3.0, 1000.0:
         p = everything_numeric(alpha)
         _, gradient = both(p)
         for name in p:
             direction = rng.normal(size=np.shape(p[name])) * (alpha if name == "alpha" else 1)
             direction = (direction + direction.T) / 8 if name.endswith("cov") else direction
-            moved = [
-                both(
-                    p
-                    | {
-                        name: (p[name] + h * direction).tolist()
-                        if np.ndim(p[name]) == 0
-                        else p[name] + h * direction
-                    }
-                )[0]
-                for h in (2e-5, -2e-5)
-            ]
+            kind = np.asarray if np.ndim(p[name]) else float
+            moved = [both(p | {name: kind(p[name] + h * direction)})[0] for h in (2e-5, -2e-5)]
             close(
                 np.sum(gradient[name] * direction),
                 (moved[0] - moved[1]) / 4e-5,
@@ -110,7 +106,7 @@ def test_forward_and_second_order_at_awkward_covariances(form):
             "R": np.eye(2) * (1 + s),
         }
 
-    @jax.jit
+    @jit
     def derivatives(*matrices):
         def slope(s):
             return jax.grad(

@@ -13,6 +13,7 @@ from . import small
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
+jax.config.update("jax_disable_most_optimizations", True)
 import dfekf_jax as dk
 from tests.study import small
 small.study().save(sys.argv[1])
