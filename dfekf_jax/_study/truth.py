@@ -1,5 +1,6 @@
 """The true paths of a study: a scheme that is fine enough, and runs by their index."""
 
+import functools
 from typing import Any
 
 import jax
@@ -36,11 +37,16 @@ class Truth:
         self.size, self.options = size, options
         self.scheme = scheme or self._fine_scheme()
 
-    def runs(
-        self, first: int, wanted: int, scheme: Scheme | None = None
-    ) -> tuple[Array, Array, Array]:
+    def runs(self, first: int, wanted: int) -> tuple[Array, Array, Array]:
         """The starts, states and readings of `size` runs, of which `wanted` are real."""
-        scheme = scheme or self.scheme
+        return self._opening if first == 0 else self._simulate(first, wanted, self.scheme)
+
+    @functools.cached_property
+    def _opening(self) -> tuple[Array, Array, Array]:
+        """The first runs, which the bound and the file's probes need as well as the filters."""
+        return self._simulate(0, self.size, self.scheme)
+
+    def _simulate(self, first: int, wanted: int, scheme: Scheme) -> tuple[Array, Array, Array]:
         job = simulation(
             self.key, self.model, self.times, scheme, self.options, self.start, self.size, first
         )
@@ -54,7 +60,7 @@ class Truth:
             return RungeKutta(1)
         step = lengths[lengths > 0].mean() / 32
         for _ in range(10):
-            states = np.asarray(self.runs(0, 1, RungeKutta(max_step=step))[1][:1])
+            states = np.asarray(self._simulate(0, 1, RungeKutta(max_step=step))[1][:1])
             if np.isfinite(states).all():
                 jacobians = job.given(each=states).run(_jacobians)
                 rate = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max()
