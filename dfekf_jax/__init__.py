@@ -1,6 +1,7 @@
 """Continuous-discrete derivative-free extended Kalman filters in JAX."""
 
 from . import paper, plot
+from ._data.status import Status
 from ._inference.filter import (
     FilterResult,
     Forecast,
@@ -12,7 +13,7 @@ from ._inference.filter import (
 from ._inference.online import UpdateInfo, init, predict, update
 from ._inference.smoother import SmoothResult, sample_posterior, smooth
 from ._inference.state import State
-from ._inference.status import FilterError, Status
+from ._inference.status import FilterError
 from ._learning.alpha import tune_alpha
 from ._learning.fit import FitResult, fit
 from ._learning.mesh import choose_mesh

@@ -1,12 +1,15 @@
 """Figures. Each function draws on Matplotlib axes, new ones by default, and returns them."""
 
 import statistics
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._inference.filter import FilterResult
-from ._model.arrays import as_choice, as_floats
+from ._data.arrays import Numbers, as_choice, as_floats
+from ._inference.filter import FilterResult, Forecast
+from ._inference.smoother import SmoothResult
 from ._study import consistency as _checks
 from ._study.study import Study
 
@@ -26,12 +29,12 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _finish(ax: "Axes", ylabel: str, artists: list) -> "Axes":
     """Add to the legend. A label is shown as it was typed, whatever Matplotlib would make of it."""
-    from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
+    from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter, DateLocator
 
     ax.set(xlabel="time", ylabel=ylabel)
     formatter = ax.xaxis.get_major_formatter()
     if isinstance(formatter, AutoDateFormatter):  # whose labels run into each other
-        locator: Any = ax.xaxis.get_major_locator()
+        locator = cast(DateLocator, ax.xaxis.get_major_locator())
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=locator.tz))
     handles = list(dict.fromkeys([*ax.get_legend_handles_labels()[0], *artists]))
     legend = ax.legend(handles, [""] * len(handles), fontsize="small")
@@ -40,12 +43,13 @@ def _finish(ax: "Axes", ylabel: str, artists: list) -> "Axes":
     return ax
 
 
-def _column(name: str, values: Any, index: int | None, times: Any) -> np.ndarray:
+def _column(name: str, given: Numbers, index: int | None, times: ArrayLike) -> np.ndarray:
     """Column `index` of `[K, size]`, or a flat `[K]` itself. None stands for the only column."""
-    values = np.asarray(as_floats(name, values, np.float64))
-    if values.ndim not in (1, 2) or len(values) != len(times):
+    values = np.asarray(as_floats(name, given, np.float64))
+    count = np.size(times)
+    if values.ndim not in (1, 2) or len(values) != count:
         raise ValueError(
-            f"`{name}` must be of one run, with a row for each of {len(times)} `times`, but its "
+            f"`{name}` must be of one run, with a row for each of {count} `times`, but its "
             f"shape is {values.shape}."
         )
     if values.ndim == 1:
@@ -64,13 +68,13 @@ def _deviations(level: float) -> float:
 
 
 def estimate(
-    times: Any,
-    result: Any,
+    times: ArrayLike,
+    result: FilterResult | SmoothResult | Forecast,
     state: int = 0,
     *,
-    ys: Any = None,
+    ys: Numbers | None = None,
     component: int | None = None,
-    truth: Any = None,
+    truth: Numbers | None = None,
     level: float = 0.95,
     label: str = "estimate",
     ax: "Axes | None" = None,
@@ -105,7 +109,7 @@ def estimate(
 
 
 def innovations(
-    times: Any,
+    times: ArrayLike,
     result: FilterResult,
     component: int = 0,
     *,
@@ -136,7 +140,7 @@ def consistency(
     source: Study | FilterResult,
     statistic: str | None = None,
     *,
-    times: Any = None,
+    times: ArrayLike | None = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -171,7 +175,9 @@ def consistency(
     return _finish(ax, str(statistic).upper(), artists)
 
 
-def rmse(study: Study, states: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def rmse(
+    study: Study, states: int | Sequence[int] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
     """Each method's RMSE by time, against the Cramér-Rao bound.
 
     Args:

@@ -1,1 +1,1 @@
-"""One predict and one update, and the filter, smoother and forecast that are made of them."""
+"""The one loop over time, and the public calls on it."""

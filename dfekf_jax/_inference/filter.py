@@ -1,14 +1,16 @@
 """`filter`, `filter_batch`, `log_likelihood` and `forecast`: views of one forward pass."""
 
-from typing import Any
+from typing import Unpack
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from .._data.arrays import Numbers
+from .._data.clock import Times
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
-from .job import Data, Job, Options, Setup, as_options, check_state, prepare
-from .passes import Verdict, forward, report
+from .job import Data, Job, Keywords, Options, SeriesKeywords, Setup, as_options, prepare, required
+from .passes import forward, report, verdict_of
 from .state import Outcome, State, view
 
 
@@ -61,11 +63,11 @@ def _estimates(setup: Setup, data: Data) -> tuple:
     fields = {
         "means": track.filtered.mean,
         "predicted_means": track.predicted.mean,
-        "innovations": track.surprises.innovation,
-        "innovation_covs": track.surprises.innovation_cov,
-        "gated": track.surprises.gated,
-        "_held": track.filtered.held,
-        "_predicted_held": track.predicted.held,
+        "innovations": track.innovations.value,
+        "innovation_covs": track.innovations.cov,
+        "gated": track.innovations.gated,
+        "_held": track.filtered.dispersion,
+        "_predicted_held": track.predicted.dispersion,
     }
     return fields, track.final, track.last_input, track.verdict
 
@@ -83,11 +85,11 @@ def _collect(job: Job, outputs: tuple) -> FilterResult:
 
 def filter(
     model: Model,
-    times: Any,
-    ys: Any,
+    times: Times,
+    ys: Numbers,
     method: Method = DEFAULT_METHOD,
     *,
-    inputs: Any = None,
+    inputs: Numbers | None = None,
     interpolation: str = "hold",
     gate: float | None = None,
     state: State | None = None,
@@ -113,12 +115,12 @@ def filter(
 
 def filter_batch(
     model: Model,
-    times: Any,
-    ys: Any,
+    times: Times,
+    ys: Numbers,
     method: Method = DEFAULT_METHOD,
     *,
     throw: bool = False,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> FilterResult:
     """Filter many runs on every core or device. A run that fails is flagged, and harms no other.
 
@@ -136,18 +138,14 @@ def filter_batch(
     return _collect(job, report(job, outputs, outputs[-1], throw))
 
 
-def verdict_of(setup: Setup, data: Data) -> Verdict:
-    return forward(setup, data).verdict
-
-
 def log_likelihood(
     model: Model,
-    times: Any,
-    ys: Any,
+    times: Times,
+    ys: Numbers,
     method: Method = DEFAULT_METHOD,
     *,
     throw: bool = False,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Float[Array, ""]:
     """The log-density of the readings, a scalar: `-inf` where the filter fails.
 
@@ -179,12 +177,11 @@ class Forecast(Outcome):
 
 def _predictions(setup: Setup, data: Data) -> tuple:
     track = forward(setup, data)
-    surprises = track.surprises
     arrays = (
         track.predicted.mean,
-        track.predicted.held,
-        surprises.expected,
-        surprises.innovation_cov,
+        track.predicted.dispersion,
+        track.innovations.expected,
+        track.innovations.cov,
     )
     return arrays, track.verdict
 
@@ -192,20 +189,19 @@ def _predictions(setup: Setup, data: Data) -> tuple:
 def forecast(
     model: Model,
     state: State,
-    times: Any,
+    times: Times,
     method: Method = DEFAULT_METHOD,
     *,
     throw: bool = True,
-    **options: Any,
+    **options: Unpack[SeriesKeywords],
 ) -> Forecast:
     """Predict the state and the readings at `times`, `[K]`, from `state`, such as `result.final`.
 
     It takes `filter`'s keywords. The state's last input covers the way to the first time, and the
     whole way if there are no `inputs`.
     """
-    check_state(state)
-    job = prepare(model, times, None, method, as_options(options | {"state": state}))
+    job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
     arrays, verdict = job.run(_predictions)
-    means, held, reading_means, reading_covs = report(job, arrays, verdict, throw)
-    covs = view(method.form, "cov", held)
+    means, dispersions, reading_means, reading_covs = report(job, arrays, verdict, throw)
+    covs = view(method.form, "cov", dispersions)
     return Forecast(verdict.status, means, covs, reading_means, reading_covs, verdict.failed_at)

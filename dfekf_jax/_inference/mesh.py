@@ -1,28 +1,27 @@
 """How many substeps each interval takes, and how the loop over them is laid out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
+from .._data.series import Schedule
+from .._data.timeline import TOO_MANY
 from .._method.schemes import Scheme
-from .._model.arrays import namespace
-from .._model.series import Schedule
+from .._runtime.tracing import HostOrTraced, namespace
 
 MAX_SUBSTEPS = 10**8
-# Reverse mode stores one row of stages at a time, so this bounds its memory.
+# Reverse mode stores one piece of stages at a time, so this bounds its memory.
 _MAX_WIDTH = 4096
-# In place of a count: the interval needs more than `max_substeps`.
-TOO_MANY = -1
 
 
-class Rows(NamedTuple):
-    """Intervals cut into rows of equal width, so that a long one only adds rows."""
+class Pieces(NamedTuple):
+    """Intervals cut into pieces of equal width, so that a long one only adds pieces."""
 
-    interval: Any  # which interval each row belongs to
-    first: Any  # its first stage
-    closes: Any  # whether it ends its interval
-    last: Any  # for each interval, the row that ends it
+    interval: np.ndarray  # which interval each piece belongs to
+    first: np.ndarray  # its first stage
+    closes: np.ndarray  # whether it ends its interval
+    last: np.ndarray  # for each interval, the piece that ends it
 
 
 class Mesh(eqx.Module):
@@ -32,18 +31,18 @@ class Mesh(eqx.Module):
     new times or step counts compile nothing. Reverse mode needs loops of a fixed `width`.
     """
 
-    rows: Rows | None = None
+    pieces: Pieces | None = None
     width: int | None = eqx.field(static=True, default=None)
-    full: bool = eqx.field(static=True, default=False)  # whether no row has stages to skip
+    full: bool = eqx.field(static=True, default=False)  # whether no piece has stages to skip
 
 
-def lay_out(scheme: Scheme, schedule: Schedule, eager: bool) -> tuple[Any, Mesh]:
+def lay_out(scheme: Scheme, schedule: Schedule, eager: bool) -> tuple[HostOrTraced, Mesh]:
     """The substeps of each interval, `[runs, K]`, and the loop that takes them."""
     substeps = _count(scheme, schedule)
     if eager:
         return substeps, Mesh()
     if not isinstance(substeps, np.ndarray):
-        return substeps, Mesh(width=scheme.stages(scheme.max_substeps))
+        return substeps, Mesh(width=scheme.stages(scheme.max_substeps or 0))
     stages = scheme.stages(substeps.max(axis=0, initial=0))
     longest, typical = max(int(stages.max()), 1), int(np.ceil(stages.mean()))
     if longest <= min(2 * typical + 1, _MAX_WIDTH):
@@ -53,10 +52,10 @@ def lay_out(scheme: Scheme, schedule: Schedule, eager: bool) -> tuple[Any, Mesh]
     interval, last = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
     remaining = last[interval] - np.arange(len(interval))
     first = ((counts[interval] - 1 - remaining) * width).astype(np.int32)
-    return substeps, Mesh(Rows(interval, first, remaining == 0, last), width)
+    return substeps, Mesh(Pieces(interval, first, remaining == 0, last), width)
 
 
-def _count(scheme: Scheme, schedule: Schedule) -> Any:
+def _count(scheme: Scheme, schedule: Schedule) -> HostOrTraced:
     lengths, intervals = schedule.lengths, schedule.lengths.shape[1]
     if scheme.substeps is not None:
         _refuse_excess(scheme.substeps * intervals, "Lower `substeps`.")
@@ -64,7 +63,7 @@ def _count(scheme: Scheme, schedule: Schedule) -> Any:
     xp = namespace(lengths)
     # An interval that is a whole number of steps must not gain one through rounding.
     slack = xp.minimum(
-        4 * xp.finfo(lengths.dtype).eps * (abs(schedule.times) + lengths), lengths / 1000
+        4 * xp.finfo(lengths.dtype).eps * (xp.abs(schedule.times) + lengths), lengths / 1000
     )
     counts = xp.where(lengths > 0, xp.ceil((lengths - slack) / scheme.max_step), 0)
     if scheme.max_substeps is not None:

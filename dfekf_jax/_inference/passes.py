@@ -1,18 +1,22 @@
 """The forward pass over a series, and the report of how it went."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._estimators.filter import Filter, Innovation
+from .._estimators.protocol import Gaussian
 from .._linalg.arrays import epsilon
-from .._model.staging import is_traced
+from .._runtime.tracing import is_traced
 from .job import Data, Job, Setup, unpack
 from .status import raise_on_failure
-from .steps import Belief, Surprise, blank
-from .sweep import Leg, sweep
+from .sweep import sweep
+
+T = TypeVar("T")
 
 
 class Verdict(NamedTuple):
@@ -21,65 +25,55 @@ class Verdict(NamedTuple):
     log_likelihood: Array
     status: Array
     failed_at: Array
-    blurred: Array  # the share of its readings at which rounding shows
+    imprecise: Array  # the share of its readings at which rounding shows
 
 
 class Track(NamedTuple):
     """Everything about a run, with times on the first axis and runs on the last."""
 
-    predicted: Belief
-    filtered: Belief
-    surprises: Surprise
-    final: Belief
+    predicted: Gaussian
+    filtered: Gaussian
+    innovations: Innovation
+    final: Gaussian
     last_input: Array | None
     verdict: Verdict
 
 
 def forward(setup: Setup, data: Data) -> Track:
     """Predict and update at every time. Compiled code drops whatever its caller does not use."""
-    steps, legs, start = unpack(setup, data)
-    noise, ys = steps.system.reading_noise(), data.ys
-    if ys is None:
-        ys = jnp.full((len(legs.fault), steps.system.m, 1), jnp.nan, setup.dtype)
-
-    def visit(belief: Belief, leg: Leg, y: Array) -> tuple[Belief, tuple]:
-        predicted = steps.arrive(belief, leg.fault)
-        filtered, surprise = steps.condition(
-            predicted, leg.end, y, noise(leg.end, predicted.mean), setup.gate
-        )
-        failed = filtered.status != 0
-        predicted = Belief(
-            blank(failed, predicted.mean), blank(failed, predicted.held), filtered.status
-        )
-        return filtered, (predicted, filtered, surprise)
-
-    final, (predicted, filtered, surprises) = sweep(
-        steps.advance, visit, start, legs, ys, steps.scheme, setup.mesh
-    )
+    system, prior, rows = unpack(setup, data)
+    shape = len(rows.fault), system.m, 1
+    ys = jnp.full(shape, jnp.nan, setup.dtype) if data.ys is None else jnp.asarray(data.ys)
+    estimator = Filter(system, setup.method, setup.gate)
+    final, (predicted, filtered, innovations) = sweep(estimator, prior, rows, ys, setup.mesh)
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
-    used = jnp.sum(~jnp.isnan(surprises.distance), axis=0)
+    used = jnp.sum(~jnp.isnan(innovations.distance), axis=0)
     verdict = Verdict(
-        log_likelihood=surprises.log_likelihood.sum(axis=0),
+        log_likelihood=innovations.log_likelihood.sum(axis=0),
         status=final.status,
         failed_at=jnp.where(final.status != 0, first_failed, -1),
-        blurred=surprises.blurred.sum(axis=0) / jnp.maximum(used, 1),
+        imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
     )
-    last_input = None if legs.end.u is None else legs.end.u[-1]
-    return Track(predicted, filtered, surprises, final, last_input, verdict)
+    last_input = None if rows.end.u is None else rows.end.u[-1]
+    return Track(predicted, filtered, innovations, final, last_input, verdict)
 
 
-def report(job: Job, value: Any, verdict: Verdict, throw: bool) -> Any:
+def verdict_of(setup: Setup, data: Data) -> Verdict:
+    return forward(setup, data).verdict
+
+
+def report(job: Job, value: T, verdict: Verdict, throw: bool) -> T:
     """Warn of lost precision and raise for a failure, as far as is asked and can be known."""
-    warn_of_rounding(job.setup, verdict.blurred)
+    warn_of_rounding(job.setup, verdict.imprecise)
     return raise_on_failure(value, verdict.status, verdict.failed_at) if throw else value
 
 
-def warn_of_rounding(setup: Setup, blurred: Any = 0.0) -> None:
+def warn_of_rounding(setup: Setup, imprecise: ArrayLike = 0.0) -> None:
     """Warn if the transform magnifies rounding too much in general, or for these readings."""
     n, transform = len(setup.model.initial_mean), setup.method.transform
     scale = 0.0 if is_traced(transform) else transform.magnification(n, setup.dtype)
     too_large = epsilon(setup.dtype) * scale * n**0.5 > 3e-5
-    if too_large or (not is_traced(blurred) and np.asarray(blurred).mean() > 0.1):
+    if too_large or (not is_traced(imprecise) and np.asarray(imprecise).mean() > 0.1):
         warnings.warn(
             f"Rounding in {setup.dtype} spoils the differences between points at this alpha. "
             "Move the points apart (a lower alpha in DerivativeFree: 30 suits float32), measure "

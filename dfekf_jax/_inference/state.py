@@ -1,21 +1,20 @@
 """The `State` that the online steps pass on."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._data.arrays import Number
+from .._data.clock import Origin
 from .._method.forms import Form
-from .._model.clock import Origin
-from .._model.staging import staged
+from .._runtime.compiling import compiled
 
 
-@staged
-def view(form: Form, name: str, held: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """The covariances (`"cov"`) or their factors (`"factor"`), from what a form holds."""
-    stacked = jnp.moveaxis(held.reshape(-1, *held.shape[-2:]), 0, -1)
-    return jnp.moveaxis(getattr(form, name)(stacked), -1, 0).reshape(held.shape)
+@compiled
+def view(form: Form, name: str, dispersion: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The covariances (`"cov"`) or their factors (`"factor"`), from the dispersions of a form."""
+    stacked = jnp.moveaxis(dispersion.reshape(-1, *dispersion.shape[-2:]), 0, -1)
+    return jnp.moveaxis(getattr(form, name)(stacked), -1, 0).reshape(dispersion.shape)
 
 
 class Outcome(eqx.Module):
@@ -40,9 +39,10 @@ class State(Outcome):
         u: The last input, or None.
     """
 
-    t: Any
+    t: Number
     mean: Float[Array, " n"]
-    u: Any
+    u: Array | None
+    # The dispersion. Pickles name these fields, here and in FilterResult.
     _held: Float[Array, "n n"] = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
     _origin: Origin | None = eqx.field(repr=False)

@@ -1,76 +1,23 @@
-"""Why a run stopped, and how that reaches the user."""
+"""How a failure reaches the user."""
 
-import enum
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.staging import is_traced
+from .._data.status import Status  # pickles of release 4d6fa09 look for it in this module
+from .._runtime.tracing import is_traced
 
-
-class Status(enum.IntEnum):
-    """The codes in a `status` array. `Status(int(code)).message` says what to try next."""
-
-    OK = 0
-    NOT_FINITE = 1
-    NOT_POSITIVE_DEFINITE = 2
-    SINGULAR_INNOVATION = 3
-    INVALID_COVARIANCE = 4
-    INVALID_TIMES = 5
-    INVALID_INPUT = 6
-    INFINITE_READING = 7
-    TOO_MANY_SUBSTEPS = 8
-    INVALID_GATE = 9
-
-    @property
-    def message(self) -> str:
-        """The cause and the remedy."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.OK: "The run finished.",
-    Status.NOT_FINITE: (
-        "The estimate or its likelihood is not finite. Take more substeps (see choose_mesh), check "
-        "where drift and observation return NaN, or skip wild readings with gate=."
-    ),
-    Status.NOT_POSITIVE_DEFINITE: (
-        "The state covariance is singular or not positive definite, which Conventional cannot "
-        "factorise. Use a square-root form: form=Cholesky()."
-    ),
-    Status.SINGULAR_INNOVATION: (
-        "The innovation covariance is singular. Raise observation_cov, drop an exact sensor that "
-        "repeats what is known, or use form=Cholesky(), which withstands the most rounding."
-    ),
-    Status.INVALID_COVARIANCE: (
-        "initial_cov, diffusion_cov or observation_cov is not finite, symmetric and positive "
-        "semidefinite. Keep variances positive, or pass a Factor."
-    ),
-    Status.INVALID_TIMES: "times must be finite, in increasing order and not before the start.",
-    Status.INVALID_INPUT: "inputs must be finite. Fill their gaps first.",
-    Status.INFINITE_READING: "A reading in ys is infinite. Mark a missing one with NaN.",
-    Status.TOO_MANY_SUBSTEPS: (
-        "An interval needs more steps of max_step than max_substeps allows. Raise either."
-    ),
-    Status.INVALID_GATE: "gate must be a probability above 0 and at most 1.",
-}
+T = TypeVar("T")
 
 
 class FilterError(RuntimeError):
     """A run broke down, and `throw` was true."""
 
 
-def first_failure(status: Any, *checks: tuple[Any, Any]) -> Array:
-    """`status` if it has failed already, or else the first `(condition, code)` that holds."""
-    for failed, code in checks:
-        status = jnp.where((status == 0) & failed, jnp.int32(code), status)
-    return jnp.asarray(status, jnp.int32)
-
-
-def raise_on_failure(value: Any, status: Array, failed_at: Array) -> Any:
+def raise_on_failure(value: T, status: Array, failed_at: Array) -> T:
     """Raise now, or return `value` tied to a check that raises when the program runs."""
     if is_traced(status):
         codes = status.reshape(-1)

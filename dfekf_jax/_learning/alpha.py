@@ -1,21 +1,23 @@
 """Choosing alpha from data."""
 
 import dataclasses
+import functools
 import itertools
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inference.job import Data, Job, Setup
+from .._data.arrays import Number, Numbers, as_floats
+from .._data.clock import Times
+from .._data.series import pad_readings
+from .._inference.job import Data, Job, Keywords, Setup
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.transforms import DerivativeFree, default_alpha
-from .._model.arrays import as_floats
 from .._model.model import Model
-from .._model.series import pad_readings
 from .descent import lbfgs
 from .objective import Objective, job_for, refuse_gate
 
@@ -29,12 +31,12 @@ def _means(setup: Setup, data: Data) -> tuple[Array, Verdict]:
 
 def tune_alpha(
     model: Model,
-    times: Any,
-    ys: Any,
+    times: Times,
+    ys: Numbers,
     method: Method = DEFAULT_METHOD,
     *,
-    truth: Any = None,
-    **options: Any,
+    truth: Numbers | None = None,
+    **options: Unpack[Keywords],
 ) -> Method:
     """Return `method` with the alpha that suits the data best.
 
@@ -54,42 +56,44 @@ def tune_alpha(
     job = job_for(model, times, ys, method, options)
     if not isinstance(method.transform, DerivativeFree):
         raise ValueError(f"`method` needs the DerivativeFree transform, not {method.transform!r}.")
-    if truth is not None:
-        truth = _read_truth(truth, job)
+    states = None if truth is None else _read_truth(truth, job)
 
-    def with_alpha(alpha: Any) -> Method:
+    def with_alpha(alpha: Number) -> Method:
         return dataclasses.replace(method, transform=DerivativeFree(alpha))
 
-    def loss(z: Any) -> tuple[Any, Verdict]:
+    def loss(z: Array) -> tuple[Array, Verdict]:
         means, verdict = job_for(model, times, ys, with_alpha(jnp.exp(z[0])), options).run(_means)
-        if truth is None:
+        if states is None:
             return -verdict.log_likelihood.sum(), verdict
-        known = ~np.isnan(truth)
-        squares = jnp.sum(known * (means - np.where(known, truth, 0)) ** 2)
+        known = ~np.isnan(states)
+        squares = jnp.sum(known * (means - np.where(known, states, 0)) ** 2)
         return known.sum() / 2 * jnp.log(squares), verdict  # in the units of a log-likelihood
 
     objective = Objective(loss, job.setup.dtype)
     largest = default_alpha(job.setup.dtype)
     bounds = np.log([_SMALLEST, largest])
-    default = objective(bounds[1:])
+
+    # A black box's gradient is dear, so the scan asks only for values.
+    value = functools.cache(lambda z: objective.value(np.array([z])))
     best = bounds[1]
     for reach, count in (np.ptp(bounds), 41), (np.ptp(bounds) / 20, 9):
         grid = np.unique(np.clip(best + np.linspace(-reach, reach, count), *bounds))
-        best = min(grid, key=lambda z: objective.value(np.array([z])))
+        best = min(grid, key=value)
     start = objective(np.array([best]))
     if not np.isfinite(start.loss):
+        default = objective(bounds[1:])
         raise_on_failure(None, default.verdict.status, default.verdict.failed_at)
         return with_alpha(np.exp(best))  # the filter runs, but has no gradient to refine by
     refined = itertools.takewhile(lambda p: p.z[0] <= bounds[1], lbfgs(objective, start))
     *_, point = start, *itertools.islice(refined, 10)
-    worthwhile = default.loss - point.loss > max(1e-6, 100 * objective.eps * abs(point.loss))
+    worthwhile = value(bounds[1]) - point.loss > max(1e-6, 100 * objective.eps * abs(point.loss))
     return with_alpha(np.exp(point.z[0]) if worthwhile else largest)
 
 
-def _read_truth(truth: Any, job: Job) -> np.ndarray:
+def _read_truth(given: Numbers, job: Job) -> np.ndarray:
     runs = () if job.runs is None else (job.runs,)
     shape = *runs, job.data.timeline.times.shape[1], len(job.setup.model.initial_mean)
-    truth = as_floats("truth", pad_readings("truth", truth), job.setup.dtype)
+    truth = np.asarray(as_floats("truth", pad_readings("truth", given), job.setup.dtype))
     if shape not in (truth.shape, (*truth.shape, 1)):
         raise ValueError(f"`truth` must have shape {shape}, but its shape is {truth.shape}.")
     if np.isinf(truth).any() or np.isnan(truth).all():

@@ -1,19 +1,19 @@
 """A pytree of parameters as one vector that is free of constraints and of units."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from .._model.arrays import as_finite, working_dtype
+from .._data.arrays import as_finite, working_dtype
+from .._runtime.tracing import HostOrTraced
 
 
 class Coordinates:
     """Positive parameters by their logs; the others, if `rescale`, relative to their start."""
 
-    def __init__(self, params: Any, positive: Any, rescale: bool) -> None:
+    def __init__(self, params: PyTree, positive: PyTree, rescale: bool) -> None:
         params = jax.tree.map(_as_float, params, is_leaf=lambda node: isinstance(node, eqx.Module))
         flags = _flags(params, positive)
         named, self._structure = jax.tree.flatten_with_path(params)
@@ -25,7 +25,7 @@ class Coordinates:
         self.names, values, logs, scales = [], [], [], []
         for i in self._free:
             name = "params" + jax.tree_util.keystr(named[i][0])
-            value = as_finite(name, self._leaves[i], np.float64)
+            value = np.asarray(as_finite(name, self._leaves[i], np.float64))
             log = np.broadcast_to(flags[i], value.shape)
             if (value[log] <= 0).any():
                 raise ValueError(f"`{name}` is declared `positive`, but it starts at {value}.")
@@ -38,17 +38,17 @@ class Coordinates:
             self.logs, np.log(np.where(self.logs, value, 1)), value / self._scales
         )
 
-    def params(self, z: Any) -> Any:
+    def params(self, z: HostOrTraced) -> PyTree:
         """The user's pytree at `z`."""
         values = jnp.where(self.logs, jnp.exp(jnp.where(self.logs, z, 0)), z * self._scales)
         return self._unflatten(values, self._leaves)
 
-    def stderr(self, z: np.ndarray, errors: np.ndarray) -> Any:
+    def stderr(self, z: np.ndarray, errors: np.ndarray) -> PyTree:
         """Standard errors of `z` in the user's units, with None at leaves that are not fitted."""
         slopes = np.where(self.logs, np.exp(np.where(self.logs, z, 0)), self._scales)
         return self._unflatten(jnp.asarray(slopes * errors), [None] * len(self._leaves))
 
-    def _unflatten(self, vector: Any, rest: list) -> Any:
+    def _unflatten(self, vector: jax.Array, rest: list) -> PyTree:
         leaves, used = list(rest), 0
         for i in self._free:
             like = self._leaves[i]
@@ -58,11 +58,11 @@ class Coordinates:
         return jax.tree.unflatten(self._structure, leaves)
 
 
-def _is_free(leaf: Any) -> bool:
+def _is_free(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-def _as_float(node: Any) -> Any:
+def _as_float(node: object) -> object:
     """A start typed as an integer is a parameter. Inside a module, an integer is a size."""
     if isinstance(node, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(
         node.dtype, jnp.integer
@@ -71,7 +71,7 @@ def _as_float(node: Any) -> Any:
     return float(node) if type(node) is int else node
 
 
-def _flags(params: Any, positive: Any) -> list:
+def _flags(params: PyTree, positive: PyTree) -> list:
     """For each leaf, whether it is positive."""
     names = [positive] if isinstance(positive, str) else positive
     if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):

@@ -4,23 +4,25 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array, PyTree
 
-from .._inference.filter import verdict_of
-from .._inference.passes import Verdict, report
+from .._data.arrays import Number, Numbers, as_count
+from .._data.clock import Times
+from .._inference.job import Job, Keywords
+from .._inference.passes import Verdict, report, verdict_of
 from .._method.method import DEFAULT_METHOD, Method
-from .._model.arrays import as_count
 from .._model.model import Model
+from .._runtime.progress import progress_bar
 from .coordinates import Coordinates
 from .curvature import Curvature, curvature
 from .descent import follow, lbfgs, line_search
 from .objective import Objective, Point, job_for, refuse_gate
-from .progress import progress_bar
 
 # The Hessian takes three gradients for each parameter.
 _MAX_FOR_STDERR = 50
@@ -40,9 +42,9 @@ class FitResult:
         steps: How many steps the optimiser took.
     """
 
-    params: Any
+    params: PyTree
     log_likelihood: float
-    stderr: Any
+    stderr: PyTree
     converged: bool
     unidentified: tuple[str, ...]
     steps: int
@@ -60,26 +62,26 @@ class FitResult:
         return "\n".join(lines)
 
 
-def _brief(array: Any, digits: int) -> str:
+def _brief(array: Array, digits: int) -> str:
     if array.size > 8:
         return f"array of shape {array.shape}"
     return np.array2string(np.asarray(array), formatter={"all": lambda x: f"{x:.{digits}g}"})
 
 
 def fit(
-    build: Callable[[Any], Model | tuple[Model, Method]],
-    params: Any,
-    times: Any,
-    ys: Any,
+    build: Callable[[PyTree], Model | tuple[Model, Method]],
+    params: PyTree,
+    times: Times,
+    ys: Numbers,
     method: Method = DEFAULT_METHOD,
     *,
-    positive: Any = (),
-    log_prior: Callable[[Any], Any] | None = None,
+    positive: PyTree = (),
+    log_prior: Callable[[PyTree], Number] | None = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int = 500,
     stderr: bool | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> FitResult:
     """Find the parameters of greatest likelihood. It warns if it cannot, or if one is unidentified.
 
@@ -92,7 +94,7 @@ def fit(
         positive: The keys or attribute names of parameters that must stay positive, or a pytree of
             booleans. They are searched by their logarithms.
         log_prior: Maps parameters to a term that is added to the log-likelihood.
-        optimiser: Any Optax optimiser. The default is L-BFGS with a line search.
+        optimiser: PyTree Optax optimiser. The default is L-BFGS with a line search.
         steps: The most steps to take.
         stderr: Whether to compute standard errors. By default they are, for up to 50 parameters.
         progress: Whether to show a progress bar on a terminal.
@@ -102,14 +104,14 @@ def fit(
     steps = as_count("steps", steps)
     space = Coordinates(params, positive, rescale=optimiser is None)
 
-    def job_at(params: Any) -> Any:
+    def job_at(params: PyTree) -> Job:
         built = build(params)
         model, chosen = built if isinstance(built, tuple) else (built, method)
         if not isinstance(model, Model):
             raise TypeError(f"`build` must return a Model or (Model, Method), not {built!r}.")
         return job_for(model, times, ys, chosen, options)
 
-    def loss(z: Any) -> tuple[Any, Verdict]:
+    def loss(z: Array) -> tuple[Array, Verdict]:
         params = space.params(z)
         verdict = job_at(params).run(verdict_of)
         return -verdict.log_likelihood.sum() - (log_prior(params) if log_prior else 0), verdict

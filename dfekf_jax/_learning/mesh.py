@@ -2,19 +2,20 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inference.job import Data, Setup
+from .._data.arrays import Numbers, as_count, as_positive
+from .._data.clock import Times
+from .._inference.job import Data, Keywords, Setup
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._linalg.arrays import negligible
 from .._method.method import DEFAULT_METHOD, Method
-from .._model.arrays import as_count, as_positive
 from .._model.model import Model
 from .objective import job_for
 
@@ -23,24 +24,24 @@ def _estimates(setup: Setup, data: Data) -> tuple[Array, Array, Array, Verdict]:
     """Means, their standard deviations, and the size below which a change is only rounding."""
     track = forward(setup, data)
 
-    def deviations(held: Array) -> Array:
-        covs = jnp.vectorize(setup.method.form.cov, signature="(n,n,r)->(n,n,r)")(held)
+    def deviations(dispersions: Array) -> Array:
+        covs = jnp.vectorize(setup.method.form.cov, signature="(n,n,r)->(n,n,r)")(dispersions)
         return jnp.sqrt(jnp.einsum("kiir->kir", covs))
 
     means = track.filtered.mean
-    floor = negligible(setup.dtype) * (jnp.abs(means) + deviations(track.predicted.held))
-    return means, deviations(track.filtered.held), floor, track.verdict
+    floor = negligible(setup.dtype) * (jnp.abs(means) + deviations(track.predicted.dispersion))
+    return means, deviations(track.filtered.dispersion), floor, track.verdict
 
 
 def choose_mesh(
     model: Model,
-    times: Any,
-    ys: Any,
+    times: Times,
+    ys: Numbers,
     method: Method = DEFAULT_METHOD,
     *,
     tol: float = 0.01,
     limit: int = 4096,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Method:
     """Return `method` with the cheapest mesh that halving barely changes.
 
@@ -64,7 +65,7 @@ def choose_mesh(
 
     def with_mesh(count: int) -> Method:
         """The method whose longest interval takes `count` steps."""
-        mesh: dict[str, Any] = {"substeps": count}
+        mesh: dict = {"substeps": count}
         if scheme.substeps is None:
             bound = scheme.max_substeps and max(scheme.max_substeps, count)
             mesh = {"max_step": (lengths.max() or 1.0) / count, "max_substeps": bound}
@@ -75,8 +76,9 @@ def choose_mesh(
         job = job_for(model, times, ys, with_mesh(count), options)
         line = job.data.timeline
         # A scheme may take the same stages for one step as for two.
-        same = scheme.stages(2 * line.substeps) == scheme.stages(line.substeps)
-        halved = line._replace(substeps=np.where(same, 4, 2).astype(np.int32) * line.substeps)
+        substeps = np.asarray(line.substeps)
+        same = scheme.stages(2 * substeps) == scheme.stages(substeps)
+        halved = line._replace(substeps=np.where(same, 4, 2).astype(np.int32) * substeps)
         finer = job._replace(data=job.data._replace(timeline=halved))
         coarse_means, coarse_sds, _, _ = job.run(_estimates)
         means, sds, floor, verdict = finer.run(_estimates)

@@ -1,18 +1,22 @@
 """A loss of a filter's result, compiled once and evaluated from the host."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
+from .._data.arrays import Numbers
+from .._data.clock import Times
+from .._data.series import is_batch
 from .._inference.job import Job, as_options, prepare
 from .._inference.passes import Verdict
 from .._linalg.arrays import epsilon
 from .._method.method import Method
-from .._model.black_box import NoDerivativeError, came_from_black_box, reraising
+from .._model.black_box import NoDerivativeError
 from .._model.model import Model
-from .._model.series import is_batch
+from .._runtime.callbacks import came_from_callback, reraising
 
 
 class Point(NamedTuple):
@@ -22,13 +26,15 @@ class Point(NamedTuple):
     verdict: Verdict
 
 
-def job_for(model: Model, times: Any, ys: Any, method: Method, options: dict) -> Job:
+def job_for(
+    model: Model, times: Times, ys: Numbers, method: Method, options: Mapping[str, object]
+) -> Job:
     """The job for one series or several, whichever the data are."""
     options = {name: value for name, value in options.items() if name != "throw"}
     return prepare(model, times, ys, method, as_options(options), batch=is_batch(times, ys))
 
 
-def refuse_gate(options: dict) -> None:
+def refuse_gate(options: Mapping[str, object]) -> None:
     if options.get("gate") is not None:
         raise ValueError(
             "`gate` cannot be used here: a gated reading costs nothing, so the best fit would "
@@ -39,13 +45,16 @@ def refuse_gate(options: dict) -> None:
 class Objective:
     """`loss(z) -> (value, verdict)` and its gradient, by differences for a black box."""
 
-    def __init__(self, loss: Callable[[Any], tuple[Any, Verdict]], dtype: np.dtype) -> None:
+    def __init__(self, loss: Callable[[Array], tuple[Array, Verdict]], dtype: np.dtype) -> None:
         self.loss, self.eps, self.differentiable = loss, epsilon(dtype), True
-        self._verdict: Any = None
+        self._points: dict[bytes, Point] = {}  # those of a scan, to which a search comes back
+        self._verdict: Verdict | None = None
         self._value = jax.jit(loss)
         self._both = jax.jit(jax.value_and_grad(loss, has_aux=True))
 
     def __call__(self, z: np.ndarray) -> Point:
+        if z.tobytes() in self._points:
+            return self._points[z.tobytes()]
         if self.differentiable:
             try:
                 (value, verdict), gradient = reraising(lambda: jax.device_get(self._both(z)))
@@ -61,18 +70,21 @@ class Objective:
 
     def value(self, z: np.ndarray) -> float:
         """The loss alone, by whichever program is compiled anyway."""
-        value = self(z).loss if self.differentiable else float(self._evaluate(z)[0])
+        if self.differentiable:
+            return self._points.setdefault(z.tobytes(), self(z)).loss
+        value = float(self._evaluate(z)[0])
         return value if np.isfinite(value) else np.inf
 
-    def _evaluate(self, z: np.ndarray) -> tuple[Any, Verdict]:
+    def _evaluate(self, z: np.ndarray) -> tuple[float, Verdict]:
         try:
-            value, self._verdict = reraising(lambda: jax.device_get(self._value(z)))
+            value, verdict = reraising(lambda: jax.device_get(self._value(z)))
         except Exception as error:
             # A box that has worked may refuse a far trial point, as a table does beyond its ends.
-            if self._verdict is None or not came_from_black_box(error):
+            if self._verdict is None or not came_from_callback(error):
                 raise
-            value = np.inf
-        return value, self._verdict
+            return np.inf, self._verdict
+        self._verdict = verdict
+        return value, verdict
 
     def _differences(self, z: np.ndarray) -> np.ndarray:
         steps = self.eps**0.25 / 4 * np.maximum(np.abs(z), 1)

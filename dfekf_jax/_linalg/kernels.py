@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
+
+T = TypeVar("T")  # an array, or a tuple of them
 
 # Up to these sizes, unrolled array operations beat one LAPACK call for each run.
 # `python -m benchmarks.kernels` measures the crossing.
@@ -25,18 +27,18 @@ def is_small(matrix: Array) -> bool:
     return matrix.shape[0] <= MAX_ROWS and matrix.shape[1] <= _MAX_COLUMNS
 
 
-def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
+def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """Make the unrolled `fn(matrix, **static)` one operation.
 
     It must hold no `dot`, `min` or `max` over an axis, and must add with `total`, for XLA cannot
     merge calls to its libraries into one function.
     """
 
-    def kernel(matrix: Array, **options: Any) -> Any:
+    def kernel(matrix: Array, **options: int) -> T:
         plain = jax.jit(functools.partial(fn, **options))
 
         # XLA aborts if such a call has an operand that it does not use, so there is only one.
-        def merged(matrix: Array) -> Any:
+        def merged(matrix: Array) -> T:
             return set_xla_metadata(plain(matrix), xla_cpu_small_call="true", inlineable="false")
 
         if _XLA_MERGES:
@@ -46,12 +48,12 @@ def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
     return _over_runs(kernel)
 
 
-def each_run(fn: Callable[..., Any]) -> Callable[..., Any]:
+def each_run(fn: Callable[..., T]) -> Callable[..., T]:
     """Make `fn(matrix, **static)`, which factorises one ordinary matrix, serve every run."""
     return _over_runs(lambda matrix, **options: map_runs(functools.partial(fn, **options), matrix))
 
 
-def map_runs(fn: Callable[[Array], Any], matrix: Array) -> Any:
+def map_runs(fn: Callable[[Array], T], matrix: Array) -> T:
     if matrix.shape[-1] == 1:
         return jax.tree.map(lambda result: result[..., None], fn(matrix[..., 0]))
     # On a CPU, a batched call waits for XLA's thread pool, in which two at once can deadlock.
@@ -61,20 +63,20 @@ def map_runs(fn: Callable[[Array], Any], matrix: Array) -> Any:
     return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
 
 
-def _over_runs(fn: Callable[..., Any]) -> Callable[..., Any]:
+def _over_runs(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn(matrix, **static)`, traced once for each shape. `vmap` only gives it more runs.
 
     It is not differentiated: call it from a function with a rule of its own.
     """
 
     @functools.cache
-    def specialise(**options: Any) -> Callable[[Array], Any]:
+    def specialise(**options: int) -> Callable[[Array], T]:
         @jax.custom_batching.custom_vmap
-        def kernel(matrix: Array) -> Any:
+        def kernel(matrix: Array) -> T:
             return fn(matrix, **options)
 
         @kernel.def_vmap
-        def _(size: int, batched: Any, matrices: Array) -> Any:
+        def _(size: int, batched: list[bool], matrices: Array) -> tuple[T, object]:
             runs = matrices.shape[-1]
             results = kernel(
                 jnp.moveaxis(matrices, 0, -2).reshape(*matrices.shape[1:-1], size * runs)
@@ -90,7 +92,7 @@ def _over_runs(fn: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @jax.custom_jvp
-def store(x: Array) -> Array:
+def materialise(x: Array) -> Array:
     """Return `x`, computed once.
 
     XLA recomputes cheap expressions wherever they are used, which costs exponential time in a
@@ -100,12 +102,12 @@ def store(x: Array) -> Array:
     return lax.reduce_prod(jnp.where(first, x, 1), (0,))
 
 
-store.defjvps(lambda tangent, *_: tangent)
+materialise.defjvps(lambda tangent, *_: tangent)
 
 
-def settle(x: Array) -> Array:
-    """`store` inside a kernel, where for a single run recomputing is the cheaper."""
-    return x if x.shape[-1] == 1 else store(x)
+def materialise_wide(x: Array) -> Array:
+    """`materialise` inside a kernel, where for a single run recomputing is the cheaper."""
+    return x if x.shape[-1] == 1 else materialise(x)
 
 
 def total(x: Array, axis: int) -> Array:
@@ -113,4 +115,4 @@ def total(x: Array, axis: int) -> Array:
     if x.shape[-1] == 1:
         return lax.reduce_sum(x, (axis,))
     terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))
-    return settle(lax.squeeze(functools.reduce(lax.add, terms), (axis,)))
+    return materialise_wide(lax.squeeze(functools.reduce(lax.add, terms), (axis,)))

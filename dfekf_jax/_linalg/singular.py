@@ -19,7 +19,7 @@ from .arrays import (
     stack_rows,
     transpose,
 )
-from .kernels import each_run, is_small, map_runs, one_kernel, settle, total
+from .kernels import each_run, is_small, map_runs, materialise_wide, one_kernel, total
 from .triangular import factorise
 
 _MAX_SWEEPS = 30
@@ -121,7 +121,7 @@ def _jacobi(a: Matrix, *, size: int) -> Matrix:
         cosine_squared = (overlap / p) * (overlap / q)
         gap = (q - p) / (2 * overlap)
         tangent = jnp.where(gap < 0, -1, 1) / (jnp.abs(gap) + jnp.sqrt(1 + gap * gap))
-        tangent = settle(jnp.where(cosine_squared > eps**2, tangent, 0))
+        tangent = materialise_wide(jnp.where(cosine_squared > eps**2, tangent, 0))
         cosine = 1 / jnp.sqrt(1 + tangent * tangent)
         left, right = cosine * (left - tangent * right), cosine * (right + tangent * left)
         if half > 1:  # the next round of a tournament: the first column stays, the others move on

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .arrays import Matrix, diagonal, epsilon, identity, negligible, transpose
-from .kernels import one_kernel, settle, total
+from .kernels import materialise_wide, one_kernel, total
 
 
 def _from_columns(pieces: list[Array], size: int) -> Matrix:
@@ -33,8 +33,8 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
             used = firm | (column**2 > negligible(a.dtype) ** 2 * lengths[i + 1 :]).any(axis=0)
             basis.append(a[:1] * (1 / jnp.where(used, norm, jnp.inf)))
             inverse.append(unit[:1] * (1 / jnp.where(firm, norm, jnp.inf)))
-            unit = settle(unit[1:] - column[:, None] * inverse[-1])
-        a = settle(a[1:] - ratios[:, None] * a[:1])
+            unit = materialise_wide(unit[1:] - column[:, None] * inverse[-1])
+        a = materialise_wide(a[1:] - ratios[:, None] * a[:1])
     lower = _from_columns(pieces, size)
     return (lower, jnp.concatenate(basis), jnp.concatenate(inverse)) if whole else (lower,)
 
@@ -46,7 +46,7 @@ def invert_lower(lower: Matrix) -> Matrix:
     rows = []
     for i in range(len(lower)):
         rows.append(unit[:1] * scales[i])
-        unit = settle(unit[1:] - lower[i + 1 :, i, None] * rows[-1])
+        unit = materialise_wide(unit[1:] - lower[i + 1 :, i, None] * rows[-1])
     return jnp.concatenate(rows)
 
 
@@ -58,5 +58,5 @@ def cholesky(cov: Matrix) -> Matrix:
         norm = jnp.sqrt(cov[0, :1])
         column = cov[0, 1:] / norm
         pieces += [jnp.zeros((i, runs), cov.dtype), norm, column]
-        cov = settle(cov[1:, 1:] - column[:, None] * column)
+        cov = materialise_wide(cov[1:, 1:] - column[:, None] * column)
     return _from_columns(pieces, size)

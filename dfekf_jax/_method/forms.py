@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.arrays import as_choice
 from .._linalg.arrays import (
     Flags,
     Matrix,
@@ -27,7 +28,6 @@ from .._linalg.arrays import (
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.singular import principal_axes, svd_root
 from .._linalg.triangular import cholesky, invert_lower, triangularise
-from .._model.arrays import as_choice
 
 
 class Deviations(NamedTuple):
@@ -43,34 +43,34 @@ class Conditioned(NamedTuple):
     """What a reading does to a Gaussian."""
 
     shift: Vector
-    held: Matrix
+    dispersion: Matrix
     innovation_root: Matrix  # lower triangular
     whitened: Vector  # the innovation, in units of that root
 
 
 class Form(eqx.Module):
-    """How the covariance is held and updated. By default, what is `held` is a factor."""
+    """How the covariance is held and updated. By default, its `dispersion` is a root."""
 
-    def hold(self, lower: Matrix) -> Matrix:
-        """What to hold, given a lower triangular root."""
+    def from_root(self, lower: Matrix) -> Matrix:
+        """The dispersion, given a lower triangular root."""
         return self.orient(lower, len(lower))
 
     def orient(self, lower: Matrix, size: int) -> Matrix:
         """Turn the columns of `lower` so that its top `size` rows are this form's kind of root."""
         return lower
 
-    def cov(self, held: Matrix) -> Matrix:
-        return gram(held)
+    def cov(self, dispersion: Matrix) -> Matrix:
+        return gram(dispersion)
 
-    def factor(self, held: Matrix) -> Matrix:
+    def factor(self, dispersion: Matrix) -> Matrix:
         """The root that users see."""
-        return held
+        return dispersion
 
-    def columns(self, held: Matrix) -> tuple[Matrix, Flags]:
+    def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
         """The columns to push through a function, and where they could not be found."""
-        return held, jnp.zeros(1, bool)
+        return dispersion, jnp.zeros(1, bool)
 
-    def indefinite(self, held: Matrix) -> Flags:
+    def indefinite(self, dispersion: Matrix) -> Flags:
         """Where rounding has produced a negative variance."""
         return jnp.zeros(1, bool)
 
@@ -81,16 +81,16 @@ class Form(eqx.Module):
     def for_linear_transform(self) -> "Form":
         return self
 
-    def compress(self, held: Matrix, d: Deviations) -> Matrix:
-        """What to hold after a stage."""
-        return self.hold(triangularise(_columns_after(d), 0))
+    def compress(self, dispersion: Matrix, d: Deviations) -> Matrix:
+        """The dispersion after a stage."""
+        return self.from_root(triangularise(_columns_after(d), 0))
 
-    def spread(self, held: Matrix, d: Deviations) -> Matrix:
+    def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
         """The covariance after the function."""
         return gram(_columns_after(d))
 
     @abc.abstractmethod
-    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
         """Condition on a reading, where `d` comes from the observation."""
 
 
@@ -120,7 +120,7 @@ def _two_qr(form: Form, d: Deviations, innovation: Vector) -> Conditioned:
     gain, whitened = _gain(matmul(d.before, transpose(d.after)), root, innovation)
     posterior = beside(d.before - matmul(gain, d.after), matmul(gain, d.noise))
     return Conditioned(
-        matvec(gain, innovation), form.hold(triangularise(posterior, 0)), root, whitened
+        matvec(gain, innovation), form.from_root(triangularise(posterior, 0)), root, whitened
     )
 
 
@@ -144,7 +144,7 @@ class Cholesky(Form):
     def __check_init__(self) -> None:
         as_choice("update", self.update, ("one_qr", "two_qr"))
 
-    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
         return _one_qr(d, innovation) if self.update == "one_qr" else _two_qr(self, d, innovation)
 
 
@@ -154,7 +154,7 @@ class SVD(Form):
     def orient(self, lower: Matrix, size: int) -> Matrix:
         return principal_axes(lower, size)
 
-    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
         return _two_qr(self, d, innovation)
 
 
@@ -173,31 +173,31 @@ class Conventional(Form):
     def __check_init__(self) -> None:
         as_choice("root", self.root, ("cholesky", "svd"))
 
-    def hold(self, lower: Matrix) -> Matrix:
+    def from_root(self, lower: Matrix) -> Matrix:
         return gram(lower)
 
     def orient(self, lower: Matrix, size: int) -> Matrix:
         return principal_axes(lower, size) if self.root == "svd" else lower
 
-    def cov(self, held: Matrix) -> Matrix:
-        return held
+    def cov(self, dispersion: Matrix) -> Matrix:
+        return dispersion
 
-    def factor(self, held: Matrix) -> Matrix:
-        return semidefinite_root(held)[0]
+    def factor(self, dispersion: Matrix) -> Matrix:
+        return semidefinite_root(dispersion)[0]
 
-    def columns(self, held: Matrix) -> tuple[Matrix, Flags]:
+    def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
         if self.root == "cholesky":
-            root = cholesky(held)
+            root = cholesky(dispersion)
             found = (diagonal(root) > 0).all(axis=0)
         else:
             # The SVD cannot see the sign of an eigenvalue, but the trace can.
-            root, trace = svd_root(held), diagonal(held).sum(axis=0)
+            root, trace = svd_root(dispersion), diagonal(dispersion).sum(axis=0)
             excess = squared_lengths(root).sum(axis=0) - trace
-            found = excess <= epsilon(held.dtype) ** 0.5 * trace
-        return root, all_finite(diagonal(held)) & ~found
+            found = excess <= epsilon(dispersion.dtype) ** 0.5 * trace
+        return root, all_finite(diagonal(dispersion)) & ~found
 
-    def indefinite(self, held: Matrix) -> Flags:
-        return (diagonal(held) < 0).any(axis=0)
+    def indefinite(self, dispersion: Matrix) -> Flags:
+        return (diagonal(dispersion) < 0).any(axis=0)
 
     def resolution(self, dtype: np.dtype) -> float:
         return 4 * epsilon(dtype) ** 0.5
@@ -205,23 +205,23 @@ class Conventional(Form):
     def for_linear_transform(self) -> Form:
         return _Textbook()
 
-    def _weigh(self, held: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+    def _weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
         """`A W`, where columns `A` and `B` have the cross-covariance `A W Bᵀ`."""
-        return columns if d.signs is None else columns * d.signs.astype(held.dtype)[:, None]
+        return columns if d.signs is None else columns * d.signs.astype(dispersion.dtype)[:, None]
 
-    def spread(self, held: Matrix, d: Deviations) -> Matrix:
-        return matmul(self._weigh(held, d.after, d), transpose(d.after)) + gram(d.noise)
+    def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
+        return matmul(self._weigh(dispersion, d.after, d), transpose(d.after)) + gram(d.noise)
 
-    def compress(self, held: Matrix, d: Deviations) -> Matrix:
-        return self.spread(held, d)
+    def compress(self, dispersion: Matrix, d: Deviations) -> Matrix:
+        return self.spread(dispersion, d)
 
-    def condition(self, held: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
         """`P − K Re Kᵀ`."""
-        innovation_cov = self.spread(held, d)
+        innovation_cov = self.spread(dispersion, d)
         root = cholesky(innovation_cov)
-        cross = matmul(self._weigh(held, d.before, d), transpose(d.after))
+        cross = matmul(self._weigh(dispersion, d.before, d), transpose(d.after))
         gain, whitened = _gain(cross, root, innovation)
-        posterior = held - matmul(matmul(gain, innovation_cov), transpose(gain))
+        posterior = dispersion - matmul(matmul(gain, innovation_cov), transpose(gain))
         return Conditioned(matvec(gain, innovation), _symmetric(posterior), root, whitened)
 
 
@@ -232,11 +232,11 @@ def _symmetric(cov: Matrix) -> Matrix:
 class _Textbook(Conventional):
     """`F P Fᵀ`: a linear transform turns the identity into `F`, and `P` weighs the columns."""
 
-    def columns(self, held: Matrix) -> tuple[Matrix, Flags]:
-        return identity(len(held), held.dtype), jnp.zeros(1, bool)
+    def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
+        return identity(len(dispersion), dispersion.dtype), jnp.zeros(1, bool)
 
-    def _weigh(self, held: Matrix, columns: Matrix, d: Deviations) -> Matrix:
-        return matmul(columns, held)
+    def _weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+        return matmul(columns, dispersion)
 
-    def spread(self, held: Matrix, d: Deviations) -> Matrix:
-        return _symmetric(super().spread(held, d))
+    def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
+        return _symmetric(super().spread(dispersion, d))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._data.timeline import Moment
 from .._model.components import Parts, split
-from .._model.system import Moment
 
 # Above this many entries in G*, its columns are taken in turn, so that no n×n×n array is formed.
 _MAX_AT_ONCE = 256

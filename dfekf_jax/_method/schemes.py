@@ -4,33 +4,23 @@ import abc
 import functools
 import math
 import operator
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from .._data.arrays import as_choice, as_count, as_positive
+from .._data.clock import HostFloat
+from .._data.timeline import Interval, Moment
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
-from .._model.arrays import as_choice, as_count, as_positive
-from .._model.clock import HostFloat
 from .._model.points import Points, at_points
-from .._model.system import Moment, System
+from .._model.system import System
 from .ito import l0
 from .transforms import directional_derivatives
 
-
-class Interval(NamedTuple):
-    """The way from one time to the next. Every array has the runs on its last axis."""
-
-    start: Moment
-    slope: Array | None  # of the input, if it is interpolated
-    length: Array
-    substeps: Array
-
-    def at(self, elapsed: Array) -> Moment:
-        # Inputs follow `elapsed`, not the time itself, which a large offset may have rounded.
-        t, u = self.start
-        return Moment(t + elapsed, u if self.slope is None else self.slope * elapsed + u)
+Count = TypeVar("Count", int, np.ndarray, Array)
 
 
 class Stage(NamedTuple):
@@ -76,7 +66,7 @@ class Scheme(eqx.Module):
         self.max_step = None if max_step is None else HostFloat(as_positive("max_step", max_step))
         self.max_substeps = None if max_substeps is None else as_count("max_substeps", max_substeps)
 
-    def stages(self, substeps: Any) -> Any:
+    def stages(self, substeps: Count) -> Count:
         """How many stages an interval takes. This works on integers and on arrays of them."""
         return substeps
 
@@ -131,7 +121,7 @@ class ItoTaylor(Scheme):
     _default_substeps: ClassVar[int] = 64
 
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
-        if not system.constant_diffusion:
+        if system.constant_g_star is None:
             raise ValueError(
                 "ItoTaylor needs a constant `diffusion`, not a function (the paper's Remark 1). "
                 "Use RungeKutta or EulerMaruyama."
@@ -139,7 +129,7 @@ class ItoTaylor(Scheme):
         now, slope, step = stage.at(0), stage.interval.slope, stage.step
         if slope is None and now.u is not None:
             slope = jnp.zeros_like(now.u)
-        context = now, Moment(jnp.ones_like(now.t), slope), system.diffusion(now, None)
+        context = now, Moment(jnp.ones_like(now.t), slope), system.constant_g_star
         l0_f = at_points(lambda c, x: l0(system.f, c[0], c[1], x, c[2]), context, x)
         return (system.drift(now, x) + l0_f * (step / 2)) * step
 
@@ -198,7 +188,7 @@ class RungeKutta(Scheme):
         super().__init__(substeps, max_step=max_step, max_substeps=max_substeps)
         self.quadrature = as_choice("quadrature", quadrature, ("simpson", "end"))
 
-    def stages(self, substeps: Any) -> Any:
+    def stages(self, substeps: Count) -> Count:
         return substeps if self.quadrature == "end" else substeps + (substeps > 0) + (substeps == 1)
 
     def stage(self, interval: Interval, index: Array) -> Stage:

@@ -3,22 +3,20 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from .._data.arrays import Number, as_finite, as_positive
 from .._linalg.arrays import Matrix, Vector, beside
-from .._model.arrays import as_finite, as_positive
+from .._runtime.tracing import HostOrTraced
 
 # Maps `[size, points, runs]` to the same layout.
 Map = Callable[[Matrix], Matrix]
-
-
-def _as_is(differences: Matrix) -> Matrix:
-    return differences
 
 
 class Transform(eqx.Module):
@@ -27,11 +25,17 @@ class Transform(eqx.Module):
     # Whether `push` is linear in the columns, so that they need not be a root of the covariance.
     linear: ClassVar[bool] = False
 
+    def push(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
+        """The mean of `fn(x)` and its deviation columns."""
+        return self.moments(*self.differences(fn, mean, root), len(mean))
+
     @abc.abstractmethod
-    def push(
-        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
-    ) -> tuple[Vector, Matrix]:
-        """The mean of `fn(x)` and its deviation columns. `wrap` mends differences of angles."""
+    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
+        """`fn(x̂)`, and how far from it `fn` is at each of the other sample points."""
+
+    def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
+        """The mean and the deviation columns that these stand for, with `n` states."""
+        return centre, differences
 
     def before(self, root: Matrix) -> Matrix:
         """The deviation columns of `x` that pair with those that `push` returns."""
@@ -41,7 +45,7 @@ class Transform(eqx.Module):
         """With which sign each column counts, if any is negative."""
         return None
 
-    def magnification(self, n: int, dtype: np.dtype) -> Any:
+    def magnification(self, n: int, dtype: np.dtype) -> Number:
         """By how much `push` multiplies the rounding errors of `fn`."""
         return 1.0
 
@@ -58,21 +62,28 @@ class DerivativeFree(Transform):
             zones. `None` means 1000 in float64 and 30 in float32. It is a differentiable leaf.
     """
 
-    alpha: Any
+    alpha: HostOrTraced | None
 
-    def __init__(self, alpha: Any = None) -> None:
+    def __init__(self, alpha: Number | None = None) -> None:
         self.alpha = None if alpha is None else as_positive("alpha", alpha)
 
-    def magnification(self, n: int, dtype: np.dtype) -> Any:
+    def magnification(self, n: int, dtype: np.dtype) -> Number:
         return (default_alpha(dtype) if self.alpha is None else self.alpha) / math.sqrt(n)
 
-    def push(
-        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
-    ) -> tuple[Vector, Matrix]:
-        scale = jnp.asarray(self.magnification(len(mean), mean.dtype), mean.dtype)
-        scale = jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
-        values = fn(mean[:, None] + beside(jnp.zeros_like(root[:, :1]), root) * (1 / scale))
-        return values[:, 0], scale * wrap(values[:, 1:] - values[:, :1])
+    def _scale(self, n: int, dtype: np.dtype) -> Array:
+        scale = jnp.asarray(self.magnification(n, dtype), dtype)
+        return jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
+
+    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
+        return _around(fn, mean, root * (1 / self._scale(len(mean), mean.dtype)))
+
+    def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
+        return centre, self._scale(n, centre.dtype) * differences
+
+
+def _around(fn: Map, mean: Vector, offsets: Matrix) -> tuple[Vector, Matrix]:
+    values = fn(mean[:, None] + beside(jnp.zeros_like(offsets[:, :1]), offsets))
+    return values[:, 0], values[:, 1:] - values[:, :1]
 
 
 class Jacobian(Transform):
@@ -80,12 +91,10 @@ class Jacobian(Transform):
 
     linear: ClassVar[bool] = True
 
-    def push(
-        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
-    ) -> tuple[Vector, Matrix]:
+    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
         return directional_derivatives(fn, mean, root)
 
-    def magnification(self, n: int, dtype: np.dtype) -> Any:
+    def magnification(self, n: int, dtype: np.dtype) -> Number:
         return 0.0
 
 
@@ -104,18 +113,16 @@ class _Symmetric(Transform):
     def _rule(self, n: int) -> tuple[float, float]:
         """The squared radius, and the centre's weight in the covariance."""
 
-    def push(
-        self, fn: Map, mean: Vector, root: Matrix, wrap: Map = _as_is
-    ) -> tuple[Vector, Matrix]:
-        squared_radius, centre = self._rule(len(mean))
-        offsets = math.sqrt(squared_radius) * beside(jnp.zeros_like(root[:, :1]), root, -root)
-        values = fn(mean[:, None] + offsets)
-        differences = wrap(values[:, 1:] - values[:, :1])
+    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
+        return _around(fn, mean, math.sqrt(self._rule(len(mean))[0]) * beside(root, -root))
+
+    def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
+        squared_radius, weight = self._rule(n)
         shift = differences.sum(axis=1, keepdims=True) / (2 * squared_radius)
         columns = (differences - shift) / math.sqrt(2 * squared_radius)
-        if centre:
-            columns = beside(columns, -math.sqrt(abs(centre)) * shift)
-        return (values[:, :1] + shift)[:, 0], columns
+        if weight:
+            columns = beside(columns, -math.sqrt(abs(weight)) * shift)
+        return centre + shift[:, 0], columns
 
     def before(self, root: Matrix) -> Matrix:
         centre = [jnp.zeros_like(root[:, :1])] if self._rule(root.shape[1])[1] else []
@@ -159,5 +166,5 @@ class Unscented(_Symmetric):
         squared_radius = self.alpha**2 * (n + self.kappa)
         return squared_radius, 2 - self.alpha**2 + self.beta - n / squared_radius
 
-    def magnification(self, n: int, dtype: np.dtype) -> Any:
+    def magnification(self, n: int, dtype: np.dtype) -> Number:
         return 1 / self._rule(n)[0]

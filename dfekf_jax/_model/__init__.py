@@ -1,1 +1,1 @@
-"""The model, and what users hand in, turned into checked arrays."""
+"""The model: its equations, its covariances and black boxes."""

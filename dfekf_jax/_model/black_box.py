@@ -1,17 +1,15 @@
 """Model functions that JAX cannot trace, called on the host."""
 
-import collections
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-# XLA passes on only the text of an exception. The exception itself waits here for `reraising`.
-_raised: collections.deque[Exception] = collections.deque(maxlen=64)
+from .._runtime.callbacks import remember
 
 
 class NoDerivativeError(TypeError):
@@ -39,13 +37,13 @@ def black_box(fn: Callable, size: int, *, vectorised: bool = False) -> Callable:
         raise ValueError(f"`size` must be a whole number, 1 or more, but it is {size!r}.")
 
     @functools.wraps(fn, updated=())
-    def model_function(t: Array, x: Array, *rest: Any) -> Array:
+    def model_function(t: Array, x: Array, *rest: PyTree) -> Array:
         context, static = eqx.partition((t, *rest), eqx.is_array)
         host = functools.partial(_on_host, fn, int(size), vectorised, static)
         shape = jax.ShapeDtypeStruct((int(size),), x.dtype)
 
         @jax.custom_jvp
-        def call(x: Array, context: Any) -> Array:
+        def call(x: Array, context: PyTree) -> Array:
             return jax.pure_callback(host, shape, x, context, vmap_method="expand_dims")
 
         call.defjvp(_refuse)
@@ -54,7 +52,7 @@ def black_box(fn: Callable, size: int, *, vectorised: bool = False) -> Callable:
     return model_function
 
 
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
     raise NoDerivativeError(
         "A black_box function has no derivative, which ItoTaylor, Jacobian and jax.grad need. Use "
         "the RungeKutta or EulerMaruyama scheme with the DerivativeFree, Cubature or Unscented "
@@ -62,7 +60,9 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _on_host(fn: Callable, size: int, vectorised: bool, static: Any, x: Any, context: Any) -> Any:
+def _on_host(
+    fn: Callable, size: int, vectorised: bool, static: PyTree, x: np.ndarray, context: PyTree
+) -> np.ndarray:
     """Evaluate `fn` over the leading axes that `vmap` has put on every argument."""
     x = np.asarray(x)
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, context))
@@ -84,7 +84,7 @@ def _on_host(fn: Callable, size: int, vectorised: bool, static: Any, x: Any, con
     return values
 
 
-def _evaluate(fn: Callable, size: int, t: Any, x: np.ndarray, rest: list) -> np.ndarray:
+def _evaluate(fn: Callable, size: int, t: float, x: np.ndarray, rest: list) -> np.ndarray:
     expected = (*x.shape[:-1], size)
     try:
         returned = fn(t, x, *rest)
@@ -99,22 +99,6 @@ def _evaluate(fn: Callable, size: int, t: Any, x: np.ndarray, rest: list) -> np.
         error.add_note(
             f"Raised in the black box {getattr(fn, '__name__', fn)} at t = {t}, x = {x}."
         )
-        _raised.append(error)
+        remember(error)
         raise
     return value.reshape(expected)
-
-
-def reraising(call: Callable[..., Any], *arguments: Any) -> Any:
-    """Call compiled code. If a black box fails in it, raise that box's own exception."""
-    try:
-        return call(*arguments)
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        for cause in reversed(list(_raised)):
-            quoted = f"{type(cause).__name__}: {cause}".rstrip(": ")
-            if "callback" in str(error) and quoted in str(error):
-                raise cause from None
-        raise
-
-
-def came_from_black_box(error: Exception) -> bool:
-    return error in _raised

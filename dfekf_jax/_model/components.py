@@ -5,12 +5,13 @@ those steps moves the run axis out of the vector lanes, and becomes padding in r
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, Var, jaxpr_as_fun
-from jaxtyping import Array
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Literal, Var, jaxpr_as_fun
+from jaxtyping import Array, PyTree
 
 # The components of a short vector, or a long vector whole.
 Parts = tuple[Array, ...]
@@ -26,10 +27,12 @@ def join(parts: Parts, ndim: int) -> Array:
     return parts[0] if parts[0].ndim == ndim else jnp.stack(parts)
 
 
-def by_components(name: str, fn: Callable[[Any, Array], Array]) -> Callable[[Any, Parts], Parts]:
+def by_components(
+    name: str, fn: Callable[[PyTree, Array], Array]
+) -> Callable[[PyTree, Parts], Parts]:
     """`fn(context, x)` on parts, without any packing that is only unpacked again."""
 
-    def rewritten(context: Any, parts: Parts) -> Parts:
+    def rewritten(context: PyTree, parts: Parts) -> Parts:
         closed = jax.make_jaxpr(lambda c, p: split(fn(c, join(p, 1))))(context, parts)
         _refuse_stray_index(name, closed.jaxpr)
         shortened = closed.replace(jaxpr=_bypass(closed.jaxpr))
@@ -38,11 +41,15 @@ def by_components(name: str, fn: Callable[[Any, Array], Array]) -> Callable[[Any
     return rewritten
 
 
-def _refuse_stray_index(name: str, jaxpr: Any) -> None:
+def _shape(atom: Var | Literal) -> tuple[int, ...]:
+    return cast(ShapedArray, atom.aval).shape
+
+
+def _refuse_stray_index(name: str, jaxpr: Jaxpr) -> None:
     """JAX reads the nearest entry in place of one that does not exist, and says nothing."""
     made_by = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
 
-    def operands(atom: Any, primitive: str) -> list:
+    def operands(atom: Var | Literal, primitive: str) -> list:
         equation = made_by.get(atom) if isinstance(atom, Var) else None
         return equation.invars if equation and equation.primitive.name == primitive else []
 
@@ -52,7 +59,7 @@ def _refuse_stray_index(name: str, jaxpr: Any) -> None:
             vector, start = equation.invars
             choice = operands(start, "select_n")
             if choice and (test := operands(choice[0], "lt")) and isinstance(test[0], Literal):
-                index, (length,) = int(test[0].val), vector.aval.shape
+                index, (length,) = int(test[0].val), _shape(vector)
                 if not -length <= index < length:
                     raise ValueError(
                         f"`{name}` reads entry {index} of a vector of length {length}. "
@@ -60,12 +67,12 @@ def _refuse_stray_index(name: str, jaxpr: Any) -> None:
                     )
 
 
-def _bypass(jaxpr: Any) -> Any:
+def _bypass(jaxpr: Jaxpr) -> Jaxpr:
     """Read each scalar where it was made, and not from a vector that it was packed into."""
     packed: dict[Var, list] = {}
-    origins: dict[Var, Any] = {}
+    origins: dict[Var, Var | Literal] = {}
 
-    def origin(atom: Any) -> Any:
+    def origin(atom: Var | Literal) -> Var | Literal:
         return origins.get(atom, atom) if isinstance(atom, Var) else atom
 
     equations = []
@@ -74,8 +81,8 @@ def _bypass(jaxpr: Any) -> Any:
         equations.append(equation.replace(invars=inputs))
         name, params, outputs = equation.primitive.name, equation.params, equation.outvars
         known = [packed.get(atom, []) if isinstance(atom, Var) else [] for atom in inputs]
-        if name in ("stack", "broadcast_in_dim") and outputs[0].aval.shape == (len(inputs),):
-            if all(atom.aval.shape == () for atom in inputs):
+        if name in ("stack", "broadcast_in_dim") and _shape(outputs[0]) == (len(inputs),):
+            if all(_shape(atom) == () for atom in inputs):
                 packed[outputs[0]] = inputs
         elif not all(known):
             continue

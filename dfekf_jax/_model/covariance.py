@@ -1,6 +1,6 @@
 """The ways to state a covariance, their checks and their roots."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +8,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._data.arrays import Numbers, as_finite, as_floats, first_index, working_dtype
 from .._linalg.arrays import Flags, Matrix, all_finite, epsilon, identity, safe_sqrt
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.triangular import triangularise
-from .arrays import as_finite, as_floats, first_index, working_dtype
+
+T = TypeVar("T")
 
 
 class Factor(eqx.Module):
@@ -21,17 +23,17 @@ class Factor(eqx.Module):
         factor: `S`, of shape `[size, any]`. A scalar or a vector holds standard deviations.
     """
 
-    factor: Any
+    factor: Numbers
 
 
 Covariance = Array | Factor
 
 
-def entries(cov: Any) -> Any:
-    return cov.factor if isinstance(cov, Factor) else cov
+def entries(cov: T | Factor) -> T:
+    return cast(T, cov.factor) if isinstance(cov, Factor) else cov
 
 
-def as_covariance(name: str, value: Any, dtype: DTypeLike) -> Any:
+def as_covariance(name: str, value: Numbers | Factor, dtype: DTypeLike) -> Covariance:
     """Check what can be checked at once, and return a JAX array or a `Factor` of one."""
     array = as_finite(name, entries(value), dtype)
     factored = isinstance(value, Factor)
@@ -41,7 +43,7 @@ def as_covariance(name: str, value: Any, dtype: DTypeLike) -> Any:
             f"but its shape is {array.shape}."
         )
     if isinstance(array, np.ndarray):
-        exact = as_floats(name, entries(value), np.float64)
+        exact = np.asarray(as_floats(name, entries(value), np.float64))
         lost = (exact != 0) & (np.abs(exact) < np.finfo(array.dtype).tiny)
         if (lost if array.ndim < 2 else np.diag(lost)).any():
             raise ValueError(f"`{name}` is too small for {array.dtype}. Change its units.")
@@ -75,7 +77,7 @@ def _check_semidefinite(name: str, cov: np.ndarray, eps: float) -> None:
         )
 
 
-def check_size(name: str, cov: Any, size: int, reason: str) -> None:
+def check_size(name: str, cov: Covariance, size: int, reason: str) -> None:
     shape = jnp.shape(entries(cov))
     sides = shape[:1] if isinstance(cov, Factor) else shape
     if len(shape) > 2 or any(side != size for side in sides):

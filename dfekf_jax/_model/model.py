@@ -2,17 +2,16 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .arrays import as_finite, default_float, working_dtype
-from .clock import check_unit, read_start
-from .covariance import as_covariance, check_size, entries
+from .._data.arrays import Numbers, as_finite, default_float, working_dtype
+from .._data.clock import HostFloat, Origin, Time, check_unit, read_start
+from .covariance import Covariance, Factor, as_covariance, check_size, entries
 
 
 class Model(eqx.Module):
@@ -37,14 +36,14 @@ class Model(eqx.Module):
     """
 
     drift: Callable
-    diffusion: Any
+    diffusion: Array | Callable
     observation: Callable
-    observation_cov: Any
+    observation_cov: Covariance | Callable
     initial_mean: Float[Array, " n"]
-    initial_cov: Any
-    diffusion_cov: Any
-    t0: Any
-    args: Any
+    initial_cov: Covariance
+    diffusion_cov: Covariance
+    t0: HostFloat | Origin | Array | None
+    args: PyTree
     angles: tuple[int, ...] = eqx.field(static=True)
     time_unit: str | None = eqx.field(static=True)
 
@@ -52,14 +51,14 @@ class Model(eqx.Module):
         self,
         *,
         drift: Callable,
-        diffusion: Any,
+        diffusion: Numbers | Callable,
         observation: Callable,
-        observation_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        diffusion_cov: Any = 1.0,
-        t0: Any = None,
-        args: Any = None,
+        observation_cov: Numbers | Factor | Callable,
+        initial_mean: Numbers,
+        initial_cov: Numbers | Factor,
+        diffusion_cov: Numbers | Factor = 1.0,
+        t0: Time | Origin | None = None,
+        args: PyTree = None,
         angles: Sequence[int] = (),
         time_unit: str | None = None,
     ) -> None:
@@ -95,7 +94,7 @@ class Model(eqx.Module):
             count_sources(self.diffusion.shape, n, self.diffusion_cov)
 
 
-def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Any) -> int:
+def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Covariance) -> int:
     """The number q of Brownian motions, from a diffusion of this shape."""
     if len(shape) > 2 or shape[:1] not in ((), (n,)) or 0 in shape:
         raise ValueError(
@@ -107,23 +106,23 @@ def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Any) -> int:
     return q
 
 
-def check_model(name: str, model: Any) -> None:
+def check_model(name: str, model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"`{name}` must be a Model, but it is a {type(model).__name__}.")
 
 
-def _as_function(name: str, fn: Any) -> Callable:
+def _as_function(name: str, fn: object) -> Callable:
     """A callable pytree with no function as a leaf, so that plain `jax.jit` accepts a Model."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function of (t, x, args), not a {type(fn).__name__}.")
     return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
 
 
-def _as_data(leaf: Any) -> Any:
+def _as_data(leaf: object) -> object:
     return jnp.asarray(leaf, default_float()) if isinstance(leaf, float) else leaf
 
 
-def _as_indices(angles: Any) -> tuple[int, ...]:
+def _as_indices(angles: Sequence[int]) -> tuple[int, ...]:
     indices = np.atleast_1d(angles).tolist()
     if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in indices):
         raise ValueError(f"`angles` must list indices into a reading, but it is {angles!r}.")

@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._linalg.kernels import store
+from .._linalg.kernels import materialise
 from .components import Parts, join, split
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Points:
         return Points(tuple(jax.lax.mul(part, spread) for part in self.parts))
 
 
-def _per_run(fn: Callable[..., Any], context: Any) -> tuple[Callable[..., Any], list, list]:
+def _per_run(fn: Callable[..., T], context: PyTree) -> tuple[Callable[..., T], list, list]:
     """Prepare `fn(context, …)` for `vmap`: `(function of leaves, leaves, their run axes)`."""
     leaves, structure = jax.tree.flatten(context)
     axes = [None if leaf.shape[-1] == 1 else -1 for leaf in leaves]
@@ -42,18 +44,18 @@ def _per_run(fn: Callable[..., Any], context: Any) -> tuple[Callable[..., Any], 
     return lambda leaves, *rest: fn(jax.tree.unflatten(structure, leaves), *rest), leaves, axes
 
 
-def at_points(fn: Callable[[Any, Parts], Parts], context: Any, points: Points) -> Points:
+def at_points(fn: Callable[[PyTree, Parts], Parts], context: PyTree, points: Points) -> Points:
     """`fn(context, x)` everywhere. The leaves of `context` have the runs on their last axis."""
     one, leaves, axes = _per_run(fn, context)
 
-    def stored(parts: Parts) -> Parts:
-        return tuple(store(part) if part.ndim == 3 else part for part in parts)
+    def computed_once(parts: Parts) -> Parts:
+        return tuple(materialise(part) if part.ndim == 3 else part for part in parts)
 
     everywhere = jax.vmap(jax.vmap(one, (axes, -1), -1), (None, -2), -2)
-    return Points(stored(everywhere(leaves, stored(points.parts))))
+    return Points(computed_once(everywhere(leaves, computed_once(points.parts))))
 
 
-def at_means(fn: Callable[[Any, Array], Any], context: Any, means: Float[Array, "n runs"]) -> Any:
+def at_means(fn: Callable[[PyTree, Array], T], context: PyTree, means: Float[Array, "n runs"]) -> T:
     """`fn(context, x)` at one state of each run, with the runs on the last axis of the result."""
     one, leaves, axes = _per_run(fn, context)
     return jax.vmap(one, (axes, -1), -1)(leaves, means)

@@ -2,25 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from .._data.timeline import Moment
 from .._linalg.arrays import Flags, Matrix, Vector, matmul
 from .components import by_components, join, split
-from .covariance import Factor, check_size, entries, is_diagonal, root
+from .covariance import Covariance, Factor, check_size, entries, is_diagonal, root
 from .model import Model, count_sources
 from .points import Points, at_means, at_points
 
-
-class Moment(NamedTuple):
-    """A time, and the input at that time if there are inputs."""
-
-    t: Any
-    u: Any
+T = TypeVar("T")
 
 
 class Noise(NamedTuple):
@@ -32,7 +28,7 @@ class Noise(NamedTuple):
 
 
 class System:
-    """The equations of a model, as the schemes and steps use them.
+    """The equations of a model, as the schemes and estimators use them.
 
     `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
@@ -46,17 +42,17 @@ class System:
         observation = self._bind("observation", lambda y: self._check_reading(y, m))
         self.f = jax.jit(by_components("drift", drift))
         self.h = jax.jit(by_components("observation", observation))
-        self.constant_diffusion = not callable(model.diffusion)
 
-        if self.constant_diffusion:
+        if not callable(model.diffusion):
             shape = jnp.shape(model.diffusion)
         else:
             self._g = jax.jit(self._bind("diffusion", lambda g: _cast(g, dtype)))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
         self._q_root, self.valid = root(_shared(model.diffusion_cov, dtype), q)
-        if self.constant_diffusion:
-            self._g_star = self._times_q_root(_shared(model.diffusion, dtype))
+        self.constant_g_star: Matrix | None = None
+        if not callable(model.diffusion):
+            self.constant_g_star = self._times_q_root(_shared(model.diffusion, dtype))
 
     @property
     def m(self) -> int:
@@ -69,10 +65,10 @@ class System:
         """`drift` on the columns of a matrix."""
         return self.drift(now, Points.of(x)).array
 
-    def diffusion(self, now: Moment, mean: Any) -> Matrix:
+    def diffusion(self, now: Moment, mean: Vector) -> Matrix:
         """`G* = G Q^½`."""
-        if self.constant_diffusion:
-            return self._g_star
+        if self.constant_g_star is not None:
+            return self.constant_g_star
         return self._times_q_root(at_means(self._g, now, mean))
 
     def observe(self, now: Moment, x: Matrix) -> Matrix:
@@ -82,11 +78,11 @@ class System:
         """The noise of a reading, as a function. A constant `R` is factorised once, here."""
         m = self.m
 
-        def check(cov: Any) -> Any:
+        def check(cov: Covariance) -> Covariance:
             check_size("observation_cov", cov, m, f"a reading has {m} components")
             return cov
 
-        def noise(cov: Any) -> Noise:
+        def noise(cov: Covariance) -> Noise:
             return Noise(*root(cov, m), is_diagonal(cov))
 
         if not callable(self.model.observation_cov):
@@ -108,11 +104,11 @@ class System:
     def _times_q_root(self, g: Array) -> Matrix:
         return matmul(g, self._q_root) if g.ndim == 3 else jnp.expand_dims(g, -2) * self._q_root
 
-    def _bind(self, name: str, finish: Callable[[Any], Any]) -> Any:
+    def _bind(self, name: str, finish: Callable[[PyTree], T]) -> Callable[[Moment, Array], T]:
         """One of the model's functions, with its arguments and its result checked."""
         fn = getattr(self.model, name)
 
-        def call(now: Moment, x: Array) -> Any:
+        def call(now: Moment, x: Array) -> T:
             arguments = (now.t, x, self.model.args, *([] if now.u is None else [now.u]))
             _check_signature(name, fn, len(arguments))
             try:
@@ -126,7 +122,7 @@ class System:
 
         return call
 
-    def _check_drift(self, value: Any) -> Array:
+    def _check_drift(self, value: PyTree) -> Array:
         value = _cast(value, self.dtype)
         if jnp.atleast_1d(value).shape != (self.n,):
             raise ValueError(
@@ -135,7 +131,7 @@ class System:
             )
         return jnp.atleast_1d(value)
 
-    def _check_reading(self, value: Any, m: int | None) -> Array:
+    def _check_reading(self, value: PyTree, m: int | None) -> Array:
         value = _cast(value, self.dtype)
         if value.ndim > 1 or not value.size:
             raise ValueError(f"`observation` must return a vector, not shape {value.shape}.")
@@ -154,12 +150,12 @@ def prior_of(model: Model, dtype: np.dtype) -> tuple[Vector, Matrix, Flags]:
     return _shared(model.initial_mean, dtype), *root(_shared(model.initial_cov, dtype), n)
 
 
-def _cast(value: Any, dtype: np.dtype) -> Any:
+def _cast(value: PyTree, dtype: np.dtype) -> PyTree:
     array = jnp.asarray(entries(value), dtype)
     return Factor(array) if isinstance(value, Factor) else array
 
 
-def _shared(value: Any, dtype: np.dtype) -> Any:
+def _shared(value: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(lambda array: array[..., None], _cast(value, dtype))
 
 

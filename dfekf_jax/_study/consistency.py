@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from .._data.arrays import as_count
 from .._inference.filter import FilterResult
-from .._model.arrays import as_count
 
 
 def check_level(level: float) -> None:

@@ -6,7 +6,6 @@ import os
 import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 
 def write_atomically(path: str | os.PathLike, content: bytes) -> None:
@@ -24,13 +23,13 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_csv(path: str | os.PathLike, rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: str | os.PathLike, rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
     csv.writer(text).writerows(map(_as_cell, row) for row in rows)
     write_atomically(path, text.getvalue().encode())
 
 
-def _as_cell(value: Any) -> Any:
+def _as_cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula, unless it has an apostrophe."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value

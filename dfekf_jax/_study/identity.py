@@ -3,22 +3,21 @@
 import dataclasses
 import hashlib
 import os
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from .._data.timeline import pick
 from .._inference.job import Data, Job, Setup, unpack
-from .._inference.sweep import pick
 from .._linalg.arrays import epsilon
 
 _PROBES = 32
 
 
-def digest(tree: Any) -> str:
+def digest(tree: PyTree) -> str:
     """A hash of all the numbers and text in a pytree."""
     hashed = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
@@ -31,7 +30,7 @@ def digest(tree: Any) -> str:
     return hashed.hexdigest()
 
 
-def describe(part: Any) -> Any:
+def describe(part: object) -> object:
     """A method or one of its parts, as plain JSON."""
     if not dataclasses.is_dataclass(part):
         return np.asarray(part).tolist()
@@ -43,9 +42,9 @@ def probe_indices(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, _PROBES).astype(int))
 
 
-def _evaluate(setup: Setup, data: Data) -> Array:
-    steps, legs, _ = unpack(setup, data)
-    system, noise = steps.system, steps.system.reading_noise()
+def _evaluate(setup: Setup, data: Data, states: Array) -> Array:
+    system, _, rows = unpack(setup, data)
+    noise = system.reading_noise()
 
     def values(entry: tuple) -> Array:
         now, x = entry
@@ -57,12 +56,12 @@ def _evaluate(setup: Setup, data: Data) -> Array:
         )
         return jnp.concatenate([value.reshape(-1, 1) for value in all_values])
 
-    return jax.lax.map(values, (pick(legs.end, probe_indices(len(legs.fault))), data.extra))
+    return jax.lax.map(values, (pick(rows.end, probe_indices(len(rows.fault))), states))
 
 
 def probe(job: Job, states: np.ndarray) -> np.ndarray:
     """The model's functions at these states. Code has no stable hash, but its values compare."""
-    return np.asarray(job.given(each=states[None]).run(_evaluate))
+    return np.asarray(job.run(_evaluate, states[None]))
 
 
 def same_values(a: np.ndarray, b: np.ndarray) -> bool:

@@ -4,20 +4,20 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._data.arrays import Numbers, as_choice, as_count, as_key
+from .._data.clock import Times
 from .._inference.job import Job, Options, prepare
-from .._inference.parallel import block_size, count_workers
 from .._inference.passes import warn_of_rounding
-from .._learning.progress import progress_bar
 from .._method.method import DEFAULT_METHOD, Method, check_method
 from .._method.schemes import Scheme
-from .._model.arrays import as_choice, as_count, as_key
 from .._model.model import Model, check_model
+from .._runtime.lanes import block_size, count_workers
+from .._runtime.progress import progress_bar
 from . import identity, processes, storage
 from .storage import Record
 from .study import Study
@@ -30,14 +30,14 @@ MAX_RUNS = 10**8
 def monte_carlo(
     key: PRNGKeyArray,
     model: Model,
-    times: Any,
+    times: Times,
     methods: Mapping[str, Method] | None = None,
     *,
     runs: int,
     truth: Model | None = None,
     scheme: Scheme | None = None,
     start: str = "draw",
-    inputs: Any = None,
+    inputs: Numbers | None = None,
     interpolation: str = "hold",
     gate: float | None = None,
     bound: bool = True,
@@ -118,7 +118,7 @@ def monte_carlo(
     return Study(record)
 
 
-def _check_methods(methods: Any) -> dict[str, Method]:
+def _check_methods(methods: object) -> dict[str, Method]:
     if not (isinstance(methods, Mapping) and methods and all(isinstance(n, str) for n in methods)):
         raise TypeError(
             f'`methods` must be a dictionary such as {{"name": Method()}}, not {methods!r}.'
@@ -140,16 +140,16 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     n = len(job.setup.model.initial_mean)
     workers = int(processes.from_all(np.array([count_workers()])).min())
     fits = 2**24 // (job.data.timeline.times.shape[1] * n * n)  # what a worker holds of its runs
-    largest = workers * max(min(4 * block_size(n), fits), 1)
+    largest = workers * max(min(4 * block_size(job.large), fits), 1)
     return -(-share // -(-share // largest))
 
 
-def _resume(path: Any, settings: dict, jobs: dict[str, Job]) -> Record | None:
+def _resume(path: str | os.PathLike | None, settings: dict, jobs: dict[str, Job]) -> Record | None:
     record = storage.read(path) if path is not None and Path(path).exists() else None
     done = -1 if record is None else sum(tally.done for tally in record.tallies.values())
     if len(set(processes.from_all(np.array([done]))[:, 0])) > 1:
         raise ValueError(f"`path` {path} must be one file that all processes see.")
-    if record is not None:
+    if record is not None and path is not None:
         identity.refuse(
             path, [name for name in settings if record.settings.get(name) != settings[name]]
         )
@@ -162,7 +162,7 @@ def _resume(path: Any, settings: dict, jobs: dict[str, Job]) -> Record | None:
 
 
 def _begin(
-    settings: dict, jobs: dict[str, Job], methods: dict, source: Truth, bound: Any
+    settings: dict, jobs: dict[str, Job], methods: dict, source: Truth, bound: np.ndarray | None
 ) -> Record:
     path = np.asarray(source.runs(0, 1)[1])[0]
     states = path[identity.probe_indices(len(path))]
@@ -191,16 +191,15 @@ def _advance(
             if tallies[name].done >= min(begin + stride, runs):
                 continue
             job = prepare(model, source.times, ys, method, options, batch=True)
-            job = job.given(each=states)
             if name not in compiled:
-                jax.block_until_ready(job.run(score, np.int32(0)))
+                jax.block_until_ready(job.run(score, states, wanted=0))
             clock = time.perf_counter()
-            scores = jax.device_get(job.run(score, np.int32(wanted)))
+            scores = jax.device_get(job.run(score, states, wanted=wanted))
             seconds = time.perf_counter() - clock
             new = slice(max(tallies[name].done - first, 0), wanted)
             scores = jax.tree.map(lambda field, new=new: field[new], scores)
-            if name not in compiled and len(scores.blurred):
-                warn_of_rounding(job.setup, scores.blurred)
+            if name not in compiled and len(scores.imprecise):
+                warn_of_rounding(job.setup, scores.imprecise)
             compiled.add(name)
             tallies[name] = tallies[name].then(processes.merged(Tally.of(scores, seconds), size))
             yield name
@@ -209,7 +208,7 @@ def _advance(
 class _Keeper:
     """Writes the record from the first process, spending at most a tenth of the time on it."""
 
-    def __init__(self, path: Any, record: Record) -> None:
+    def __init__(self, path: str | os.PathLike | None, record: Record) -> None:
         self.path, self.record = path if jax.process_index() == 0 else None, record
         self.keep(now=True)  # a path that cannot be written shows before the work, not after it
 

@@ -5,6 +5,7 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ def write(path: str | os.PathLike, record: Record) -> None:
         "probes": list(record.probes),
         "bound": record.bound_covs is not None,
     }
-    arrays: dict[str, Any] = {
+    arrays: dict = {
         "version": VERSION,
         "header": json.dumps(header),
         "times": record.times,
@@ -82,7 +83,7 @@ def read(path: str | os.PathLike) -> Record:
         ) from error
 
 
-def _parse(arrays: Any) -> Record:
+def _parse(arrays: Mapping[str, np.ndarray]) -> Record:
     if arrays["version"] > VERSION:
         raise _NewerError(arrays["version"])
     header, times = json.loads(str(arrays["header"])), arrays["times"]

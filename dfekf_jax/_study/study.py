@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from .._inference.status import Status
+from .._data.status import Status
 from . import storage
 from .consistency import check_level, chi_square_band
 from .files import write_csv

@@ -1,6 +1,6 @@
 """The running statistics of one method, which do not grow with the length of a run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,28 +22,28 @@ class Scores(NamedTuple):
     nis: Array
     nis_dof: Array
     status: Array
-    blurred: Array
+    imprecise: Array
 
 
-def score(setup: Setup, data: Data) -> Scores:
-    """The kernel. The true states are the data's `extra`."""
+def score(setup: Setup, data: Data, states: Array) -> Scores:
+    """Filter, and compare with the true `states`."""
     track = forward(setup, data)
-    errors, surprises = track.filtered.mean - data.extra, track.surprises
+    errors, innovations = track.filtered.mean - states, track.innovations
 
     def normalise(entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        error, held = entry
-        inverse = factorise(setup.method.form.factor(held), 0)[2]
+        error, dispersion = entry
+        inverse = factorise(setup.method.form.factor(dispersion), 0)[2]
         return jnp.sum(matvec(inverse, error) ** 2, axis=0), jnp.sum(diagonal(inverse) > 0, axis=0)
 
-    nees, nees_dof = jax.lax.map(normalise, (errors, track.filtered.held))
+    nees, nees_dof = jax.lax.map(normalise, (errors, track.filtered.dispersion))
     return Scores(
         errors**2,
         nees,
         nees_dof,
-        jnp.nan_to_num(surprises.distance, nan=0),
-        jnp.sum(~jnp.isnan(surprises.innovation), axis=1),
+        jnp.nan_to_num(innovations.distance, nan=0),
+        jnp.sum(~jnp.isnan(innovations.value), axis=1),
         track.verdict.status,
-        track.verdict.blurred,
+        track.verdict.imprecise,
     )
 
 
@@ -66,7 +66,7 @@ class Tally(NamedTuple):
         return Tally._make([*by_run, np.zeros((times, n)), *by_time, np.zeros(())])
 
     @staticmethod
-    def of(scores: Any, seconds: float) -> "Tally":
+    def of(scores: Scores, seconds: float) -> "Tally":
         """The tally of scores that are on the host. The sums are in float64."""
         ok = scores.status == 0
         run_squares = scores.squares.sum(axis=2, dtype=np.float64).mean(axis=1)

@@ -1,23 +1,24 @@
 """The true paths of a study: a scheme that is fine enough, and runs by their index."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._data.clock import Times
+from .._data.timeline import Moment
+from .._estimators.bound import Bound
 from .._inference.job import Data, Options, Setup, prepare, unpack
 from .._inference.mesh import MAX_SUBSTEPS
-from .._inference.parallel import one_run
+from .._inference.sweep import sweep
 from .._method.method import Method
 from .._method.schemes import RungeKutta, Scheme
 from .._method.transforms import DerivativeFree, Jacobian
 from .._model.black_box import NoDerivativeError
 from .._model.model import Model
-from .bound import bound
-from .simulate import paths, simulation
+from .simulate import draw_runs
 
 
 class Truth:
@@ -27,7 +28,7 @@ class Truth:
         self,
         key: PRNGKeyArray,
         model: Model,
-        times: Any,
+        times: Times,
         scheme: Scheme | None,
         start: str,
         size: int,
@@ -47,10 +48,9 @@ class Truth:
         return self._simulate(0, self.size, self.scheme)
 
     def _simulate(self, first: int, wanted: int, scheme: Scheme) -> tuple[Array, Array, Array]:
-        job = simulation(
-            self.key, self.model, self.times, scheme, self.options, self.start, self.size, first
-        )
-        return job.run(paths, np.int32(wanted))
+        method = Method(scheme=scheme)
+        job = prepare(self.model, self.times, None, method, self.options, runs=self.size)
+        return draw_runs(job, self.key, self.start, first, wanted)
 
     def _fine_scheme(self) -> Scheme:
         """At least 32 steps to the mean interval, and 8 to the first run's fastest time scale."""
@@ -58,11 +58,11 @@ class Truth:
         lengths = job.data.timeline.lengths
         if not lengths.any():
             return RungeKutta(1)
-        step = lengths[lengths > 0].mean() / 32
+        step = float(lengths[lengths > 0].mean()) / 32
         for _ in range(10):
             states = np.asarray(self._simulate(0, 1, RungeKutta(max_step=step))[1][:1])
             if np.isfinite(states).all():
-                jacobians = job.given(each=states).run(_jacobians)
+                jacobians = job.run(_jacobians, states)
                 rate = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max()
                 if step * rate <= 1 / 8:
                     return RungeKutta(max_step=step)
@@ -81,23 +81,26 @@ class Truth:
         sample = tuple(np.concatenate(part)[:runs] for part in zip(*stretches, strict=True))
         job = prepare(self.model, self.times, None, Method(Jacobian(), self.scheme), self.options)
         try:
-            return np.asarray(
-                one_run(bound, job.setup, job.data._replace(extra=sample)), np.float64
-            )
+            return np.asarray(job.run(_bound, *sample), np.float64)
         except NoDerivativeError:
             return None
 
 
-def _jacobians(setup: Setup, data: Data) -> Array:
+def _bound(setup: Setup, data: Data, starts: Array, states: Array) -> Array:
+    system, prior, rows = unpack(setup, data, starts.shape[-1])
+    return sweep(Bound(system, setup.method, starts), prior, rows, states, setup.mesh)[1]
+
+
+def _jacobians(setup: Setup, data: Data, states: Array) -> Array:
     """The drift's Jacobian along a path, by differences, up to a change of each state's unit."""
-    steps, legs, _ = unpack(setup, data)
-    units = jnp.abs(data.extra).max(axis=0)
+    system, _, rows = unpack(setup, data)
+    units = jnp.abs(states).max(axis=0)
     units = jnp.where(units > 0, units, 1)
 
-    def jacobian(entry: tuple) -> Array:
+    def jacobian(entry: tuple[Moment, Array]) -> Array:
         now, x = entry
         directions = jnp.eye(len(x), dtype=x.dtype)[..., None] * units / 30
-        _, change = steps.transform.push(lambda x: steps.system.slopes(now, x), x, directions)
+        _, change = setup.method.transform.push(lambda x: system.slopes(now, x), x, directions)
         return 30 * change / units[:, None]
 
-    return jax.lax.map(jacobian, (legs.end, data.extra))
+    return jax.lax.map(jacobian, (rows.end, states))

@@ -1,13 +1,12 @@
 """The paper's Example 1, and a radar that watches the same turn."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._model.arrays import as_positive
+from .._data.arrays import Number, as_positive
 from .._model.covariance import Factor
 from .._model.model import Model
 
@@ -16,12 +15,12 @@ TIMES = np.arange(1.0, 151.0)
 TIMES.flags.writeable = False
 
 
-def _turn(t: Array, x: Array, args: Any) -> Array:
+def _turn(t: Array, x: Array, args: None) -> Array:
     _, east_speed, _, north_speed, _, climb, rate = x
     return jnp.array([east_speed, -rate * north_speed, north_speed, rate * east_speed, climb, 0, 0])
 
 
-def _aircraft(rate: float, rate_noise: float, **sensor: Any) -> Model:
+def _aircraft(rate: float, rate_noise: float, **sensor: PyTree) -> Model:
     speed_noise = math.sqrt(0.2)
     return Model(
         drift=_turn,
@@ -37,7 +36,7 @@ def _two_sums(t: Array, x: Array, args: dict) -> Array:
     return jnp.array([first_six + x[6], first_six + (1 + args["gamma"]) * x[6]])
 
 
-def example1(gamma: Any = 0.1) -> Model:
+def example1(gamma: Number = 0.1) -> Model:
     """Example 1: a coordinated turn, read through two sums of the state that differ by `γ ω`.
 
     The turn rate is 3 rad/s, at which the paper's tables come out, though its text says 3°/s.

@@ -110,15 +110,15 @@ def test_max_step_is_the_same_mesh_however_it_is_laid_out():
 
 
 def test_one_long_gap_does_not_widen_the_other_intervals():
+    from dfekf_jax._data.series import read_schedule
     from dfekf_jax._inference.mesh import lay_out
-    from dfekf_jax._model.series import read_schedule
 
     times = np.r_[np.arange(1000.0), 50_000]
     substeps, mesh = lay_out(
         dk.EulerMaruyama(max_step=1), read_schedule("times", times, 0.0, None, None, None), False
     )
     assert substeps.sum() == 50_000
-    assert len(mesh.rows.interval) * mesh.width < 2.1 * substeps.sum()
+    assert len(mesh.pieces.interval) * mesh.width < 2.1 * substeps.sum()
 
 
 def driven(t, x, args, u):

@@ -71,9 +71,7 @@ def test_vmap_over_models_equals_a_batch_under_jit():
 
 def _study(model, ys):
     states, ys = dk.simulate(jax.random.key(0), model, TIMES, runs=4)
-    return (
-        prepare(model, TIMES, ys, dk.Method(), Options(), batch=True).given(each=states).run(score)
-    )
+    return prepare(model, TIMES, ys, dk.Method(), Options(), batch=True).run(score, states)
 
 
 PROGRAMS = {

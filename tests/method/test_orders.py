@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dfekf_jax as dk
-from dfekf_jax._method.schemes import Interval
-from dfekf_jax._model.system import Moment, System
-from dfekf_jax._study.simulate import step
+from dfekf_jax._data.timeline import Interval, Moment
+from dfekf_jax._estimators.path import step
+from dfekf_jax._model.system import System
 
 from ..models import SPRING, TIMES, YS, bent_model, close, linear, spring
 from ..oracle import bent, kalman

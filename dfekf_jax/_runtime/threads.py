@@ -8,13 +8,17 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
-from .._model.black_box import reraising
+from .callbacks import reraising
+
+T = TypeVar("T")
 
 # JAX adopts host memory without a copy if it begins at a multiple of this many bytes.
 _ALIGNMENT = 64
@@ -24,12 +28,12 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(block: Callable[[int], Any], runs: int, lanes: int, workers: int) -> Any:
+def in_threads(block: Callable[[int], T], runs: int, lanes: int, workers: int) -> T:
     """Join the results of `block(first)`, each of which holds `lanes` runs on its first axis."""
     x64, device = jax.enable_x64.value, jax.default_device.value
     joined: dict[int, np.ndarray] = {}
 
-    def work(first: int) -> Any:
+    def work(first: int) -> PyTree:
         with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
             leaves, structure = jax.tree.flatten(reraising(jax.block_until_ready, block(first)))
         for i, leaf in enumerate(map(np.asarray, leaves)):
@@ -53,7 +57,7 @@ def _allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager:
     """Keep LAPACK's own threads from spinning on cores that all have a worker."""
     return _thread_pools().limit(limits=1, user_api="blas")
 

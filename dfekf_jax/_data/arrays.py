@@ -2,21 +2,35 @@
 
 import numbers
 import reprlib
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from .staging import is_traced
+from .._runtime.tracing import HostOrTraced, is_traced
+
+Choice = TypeVar("Choice", bound=str)
+
+
+class SupportsArray(Protocol):
+    """A Series, a DataFrame, or anything else that NumPy converts."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# What users may pass as one number, and as an array of them, in which None is a gap.
+Number: TypeAlias = float | np.floating | np.ndarray | jax.Array
+Numbers: TypeAlias = ArrayLike | SupportsArray | Sequence["Numbers | None"]
 
 
 def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def working_dtype(*values: Any) -> np.dtype:
+def working_dtype(*values: object) -> np.dtype:
     """The widest precision among the arrays. Python numbers, lists and integers have no say."""
     declared = [
         value.dtype
@@ -29,7 +43,7 @@ def working_dtype(*values: Any) -> np.dtype:
     return np.dtype(np.float32) if narrow else default_float()
 
 
-def as_floats(name: str, value: Any, dtype: DTypeLike) -> Any:
+def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
     """A NumPy array, or a JAX array if `value` is traced. Every kind of gap becomes NaN."""
     if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
         return jnp.asarray(value, dtype)
@@ -40,7 +54,7 @@ def as_floats(name: str, value: Any, dtype: DTypeLike) -> Any:
         return array.astype(dtype, copy=False)
 
 
-def _to_numpy(name: str, value: Any) -> np.ndarray:
+def _to_numpy(name: str, value: object) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, _to_numpy(name, value.data))
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, without importing it
@@ -62,7 +76,7 @@ def _to_numpy(name: str, value: Any) -> np.ndarray:
     return np.array(float(array.item()))
 
 
-def _is_gap(value: Any) -> bool:
+def _is_gap(value: object) -> bool:
     return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
 
 
@@ -81,7 +95,7 @@ def first_index(mask: np.ndarray) -> str:
     return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""
 
 
-def as_finite(name: str, value: Any, dtype: DTypeLike) -> Any:
+def as_finite(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
     """`as_floats`, refusing concrete values that are missing, infinite or too large for `dtype`."""
     array = as_floats(name, value, dtype)
     if isinstance(array, np.ndarray) and not np.isfinite(array).all():
@@ -91,26 +105,26 @@ def as_finite(name: str, value: Any, dtype: DTypeLike) -> Any:
     return array
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be a whole number, {least} or more, but it is {value!r}.")
     return int(value)
 
 
-def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> Any:
+def as_choice(name: str, value: Choice, choices: tuple[str, ...]) -> Choice:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, but it is {value!r}.")
     return value
 
 
-def as_positive(name: str, value: Any) -> Any:
+def as_positive(name: str, value: object) -> HostOrTraced:
     number = as_finite(name, value, np.float64 if not is_traced(value) else working_dtype(value))
     if number.ndim or (isinstance(number, np.ndarray) and number <= 0):
         raise ValueError(f"`{name}` must be one positive number, but it is {value!r}.")
     return number
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: object) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(jnp.asarray(key))
     if (
@@ -121,8 +135,3 @@ def as_key(key: Any) -> jax.Array:
             f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r}."
         )
     return key
-
-
-def namespace(*values: Any) -> Any:
-    """NumPy for concrete values, which keeps them in float64 and on the host; otherwise JAX's."""
-    return jnp if is_traced(values) else np

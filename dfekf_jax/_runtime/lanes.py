@@ -1,36 +1,40 @@
 """Runs spread over vector lanes, cores and devices.
 
-A *kernel* is `kernel(shared, data)`, where the leaves of `data` and of the result have the runs on
-their last axis. Callers have the runs on the first axis, with length one for what all runs share.
+A *program* is a pytree that can be called, such as a `Partial`. The leaves of its arguments and of
+its result have the runs on their last axis. Callers have the runs on the first axis, with length
+one for what all runs share.
 """
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
 
-from .._linalg.kernels import MAX_ROWS
-from .._model.staging import is_eager, rejoin, separate, staged
+from .compiling import compiled
 from .threads import count_cores, in_threads, one_blas_thread
+from .tracing import is_eager, rejoin, separate
 
-Kernel = Callable[[Any, Any], Any]
+T = TypeVar("T")
+Program = Callable[..., T]
 
 
 class Single(NamedTuple):
     """An array without a run axis. Compiled code adds one, where that costs no call."""
 
-    array: Any
+    array: ArrayLike
 
 
-def _is_single(leaf: Any) -> bool:
+def _is_single(leaf: object) -> bool:
     return isinstance(leaf, Single)
 
 
-def _runs_last(data: Any) -> Any:
+def _runs_last(data: PyTree) -> PyTree:
     return jax.tree.map(
         lambda a: jnp.asarray(a.array)[..., None] if _is_single(a) else jnp.moveaxis(a, 0, -1),
         data,
@@ -38,17 +42,17 @@ def _runs_last(data: Any) -> Any:
     )
 
 
-def _map_own(fn: Callable[[Any], Any], data: Any) -> Any:
+def _map_own(fn: Callable[[Array], ArrayLike], data: PyTree) -> PyTree:
     """Apply `fn` to the leaves that differ between runs."""
     return jax.tree.map(
         lambda a: a if _is_single(a) or len(a) == 1 else fn(a), data, is_leaf=_is_single
     )
 
 
-@staged
-def one_run(kernel: Kernel, shared: Any, data: Any) -> Any:
-    """Apply a kernel that gives one result, which comes without a run axis."""
-    return jax.tree.map(lambda leaf: leaf[..., 0], kernel(shared, _runs_last(data)))
+@compiled
+def one_run(program: Program[T], *data: PyTree) -> T:
+    """Apply a program that gives one result, which comes without a run axis."""
+    return jax.tree.map(lambda leaf: leaf[..., 0], program(*_runs_last(data)))
 
 
 class _Share(NamedTuple):
@@ -58,8 +62,10 @@ class _Share(NamedTuple):
     lanes: int
 
 
-def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted: Any = None) -> Any:
-    """Apply a kernel to `runs` runs of a model with `n` states.
+def many_runs(
+    program: Program[T], data: PyTree, runs: int, large: bool, wanted: int | None = None
+) -> T:
+    """Apply a program to `runs` runs. A `large` run fills the vector lanes by itself.
 
     If `wanted` is given, only that many runs are needed, and the rest hold arbitrary values. It is
     data, so zero compiles the program without running it.
@@ -68,23 +74,24 @@ def many_runs(kernel: Kernel, shared: Any, data: Any, runs: int, n: int, wanted:
     on_cpu = devices[0].platform == "cpu"
     threaded = on_cpu and len(devices) == 1 and is_eager()
     workers = min(count_cores() if threaded else len(devices), runs)
-    share = _divide(-(-runs // workers), block_size(n) if on_cpu else runs)
+    share = _divide(-(-runs // workers), block_size(large) if on_cpu else runs)
     workers = -(-runs // (share.blocks * share.lanes))
 
-    def block(first: int) -> Any:
+    def block(first: int) -> T:
         # Cut on the host, so that the program does not depend on the number of blocks.
         chosen = np.minimum(np.arange(first, first + share.lanes), runs - 1)
         own = _map_own(lambda leaf: np.asarray(leaf)[chosen], data)
         needed = None if wanted is None else np.int32(wanted - first)
-        return _one_block(kernel, shared, own, needed, share.lanes)
+        return _one_block(program, own, needed, share.lanes)
 
+    count = None if wanted is None else np.int32(wanted)
     if threaded:
-        with one_blas_thread() if n > MAX_ROWS and workers > 1 else nullcontext():
+        with one_blas_thread() if large and workers > 1 else nullcontext():
             return in_threads(block, runs, share.lanes, workers)
     if workers == 1:
-        return _in_turn(kernel, shared, data, wanted, share, runs)
+        return _in_turn(program, data, count, share, runs)
     mesh = Mesh(np.array(devices[:workers]), ("runs",))
-    return _on_devices(kernel, shared, data, wanted, share, runs, mesh)
+    return _on_devices(program, data, count, share, runs, mesh)
 
 
 def _divide(runs: int, widest: int) -> _Share:
@@ -94,12 +101,11 @@ def _divide(runs: int, widest: int) -> _Share:
     return _Share(blocks, lanes if lanes == 1 else lanes + -lanes % (4 if lanes > 16 else 2))
 
 
-def block_size(n: int) -> int:
+def block_size(large: bool) -> int:
     """How many runs a device should take at once."""
     if _devices()[0].platform != "cpu":
         return 4096
-    # A block should stay in the cache. A large state fills the vector lanes by itself.
-    return 64 if n <= MAX_ROWS else 1
+    return 1 if large else 64  # a block should stay in the cache
 
 
 def count_workers() -> int:
@@ -115,13 +121,13 @@ def _devices() -> list:
     return jax.local_devices()[: None if jax.sharding.get_abstract_mesh().empty else 1]
 
 
-def _block(kernel: Kernel, shared: Any, data: Any, wanted: Any, lanes: int) -> Any:
+def _block(program: Program[T], data: PyTree, wanted: Array | None, lanes: int) -> T:
     """The results for data that holds `lanes` runs, with those on the first axis again."""
 
-    def run() -> Any:
+    def run() -> T:
         return jax.tree.map(
             lambda leaf: jnp.moveaxis(jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), -1, 0),
-            kernel(shared, _runs_last(data)),
+            program(*_runs_last(data)),
         )
 
     if wanted is None:
@@ -130,15 +136,17 @@ def _block(kernel: Kernel, shared: Any, data: Any, wanted: Any, lanes: int) -> A
     return jax.lax.cond(wanted > 0, run, lambda: jax.tree.map(jnp.zeros_like, nothing))
 
 
-_one_block = staged(_block)
+_one_block = compiled(_block)
 
 
-def _blocks(kernel: Kernel, shared: Any, data: Any, wanted: Any, share: _Share, worker: Any) -> Any:
+def _blocks(
+    program: Program[T], data: PyTree, wanted: Array | None, share: _Share, worker: Array | int
+) -> T:
     """The results of one worker's share. Lanes past the last run repeat it."""
 
-    def block(first: jax.Array) -> Any:
+    def block(first: jax.Array) -> T:
         own = _map_own(lambda leaf: leaf.at[first + jnp.arange(share.lanes)].get(mode="clip"), data)
-        return _block(kernel, shared, own, None if wanted is None else wanted - first, share.lanes)
+        return _block(program, own, None if wanted is None else wanted - first, share.lanes)
 
     firsts = (worker * share.blocks + jnp.arange(share.blocks, dtype=jnp.int32)) * share.lanes
     if share.blocks == 1:
@@ -146,20 +154,22 @@ def _blocks(kernel: Kernel, shared: Any, data: Any, wanted: Any, share: _Share, 
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(block, firsts))
 
 
-@staged
-def _in_turn(kernel: Kernel, shared: Any, data: Any, wanted: Any, share: _Share, runs: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[:runs], _blocks(kernel, shared, data, wanted, share, 0))
+@compiled
+def _in_turn(
+    program: Program[T], data: PyTree, wanted: Array | None, share: _Share, runs: int
+) -> T:
+    return jax.tree.map(lambda leaf: leaf[:runs], _blocks(program, data, wanted, share, 0))
 
 
-@staged
+@compiled
 def _on_devices(
-    kernel: Kernel, shared: Any, data: Any, wanted: Any, share: _Share, runs: int, mesh: Mesh
-) -> Any:
-    arrays, static = separate((shared, data, wanted))
+    program: Program[T], data: PyTree, wanted: Array | None, share: _Share, runs: int, mesh: Mesh
+) -> T:
+    arrays, static = separate((program, data, wanted))
 
-    def work(arrays: list) -> Any:
-        shared, data, wanted = rejoin(arrays, static)
-        return _blocks(kernel, shared, data, wanted, share, jax.lax.axis_index("runs"))
+    def work(arrays: list) -> T:
+        program, data, wanted = rejoin(arrays, static)
+        return _blocks(program, data, wanted, share, jax.lax.axis_index("runs"))
 
     sharded = jax.shard_map(
         work, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec("runs"), check_vma=False

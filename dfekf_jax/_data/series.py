@@ -3,27 +3,32 @@
 That axis has length one for a single series, and for whatever all runs of a batch share.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence, Sized
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
+from jax.core import Tracer
 from jax.typing import DTypeLike
 
-from .arrays import as_finite, as_floats, first_index, namespace
-from .clock import Origin, read_times
-from .staging import is_traced
+from .._runtime.tracing import HostOrTraced, is_traced, namespace
+from .arrays import Number, Numbers, as_finite, as_floats, first_index
+from .clock import Origin, Times, read_times
 
 
 class Schedule(NamedTuple):
     """When readings are taken. All is float64 on the host unless it is traced."""
 
-    start: Any  # [runs]
-    times: Any  # [runs, K]
-    lengths: Any  # [runs, K], of the interval before each time
+    start: HostOrTraced  # [runs]
+    times: HostOrTraced  # [runs, K]
+    lengths: HostOrTraced  # [runs, K], of the interval before each time
     origin: Origin | None
-    padding: Any = None  # [runs, K], true where a run's time was NaN because it had ended
+    padding: HostOrTraced | None = None  # [runs, K], where a time was NaN as its run had ended
 
-    def refuse_readings_in_padding(self, ys: np.ndarray) -> None:
-        if isinstance(self.padding, np.ndarray):
+    def check_readings(self, ys: HostOrTraced) -> None:
+        count = self.times.shape[1]
+        if ys.shape[1] != count:
+            raise ValueError(f"`times` has {count} entries, but `ys` has {ys.shape[1]} readings.")
+        if isinstance(self.padding, np.ndarray) and isinstance(ys, np.ndarray):
             untimed = self.padding & ~np.isnan(ys).all(axis=2)
             if untimed.any():
                 raise ValueError(
@@ -31,37 +36,42 @@ class Schedule(NamedTuple):
                 )
 
 
-def _is_ragged(value: Any) -> bool:
-    is_series = isinstance(value, list | tuple) and all(hasattr(v, "__len__") for v in value)
-    return is_series and not is_traced(value) and len({len(run) for run in value}) > 1
+def _is_ragged(value: object) -> TypeGuard[Sequence[Sequence]]:
+    if not (isinstance(value, list | tuple) and all(isinstance(run, Sized) for run in value)):
+        return False
+    return not is_traced(value) and len({len(run) for run in value}) > 1
 
 
-def _repeat_last(run: Any, length: int) -> list:
+def _repeat_last(run: Sequence, length: int) -> list:
     rows = list(run.to_numpy() if hasattr(run, "to_numpy") else run)
     return rows + rows[-1:] * (length - len(rows))
 
 
-def pad_runs(times: Any, ys: Any, inputs: Any) -> tuple[Any, Any, Any]:
+def pad_runs(
+    times: Times, ys: Numbers | None, inputs: Numbers | None
+) -> tuple[Times, Numbers | None, Numbers | None]:
     """Bring lists of series to one length: no more time passes, and nothing more is read."""
     if not _is_ragged(ys):
         return times, ys, inputs
     lengths = [len(run) for run in ys]
-    for name, value in ("times", times), ("inputs", inputs):
-        if value is not None and not (_is_ragged(value) and list(map(len, value)) == lengths):
+    if not all(lengths):
+        raise ValueError(f"Every run in `ys` needs a time, but their lengths are {lengths}.")
+
+    def padded(name: str, value: Times) -> list:
+        if not (_is_ragged(value) and list(map(len, value)) == lengths):
             raise ValueError(
                 f"The runs in `ys` have lengths {lengths}, so `{name}` must be a list to match."
             )
-    if not all(lengths):
-        raise ValueError(f"Every run in `ys` needs a time, but their lengths are {lengths}.")
-    times = [_repeat_last(run, max(lengths)) for run in times]
+        return [_repeat_last(run, max(lengths)) for run in value]
+
     return (
-        times,
+        padded("times", times),
         pad_readings("ys", ys),
-        inputs and [_repeat_last(run, max(lengths)) for run in inputs],
+        None if inputs is None else padded("inputs", inputs),
     )
 
 
-def pad_readings(name: str, runs: Any) -> Any:
+def pad_readings(name: str, runs: Numbers) -> Numbers:
     """Bring a list of series to one length with gaps."""
     if not _is_ragged(runs):
         return runs
@@ -69,21 +79,26 @@ def pad_readings(name: str, runs: Any) -> Any:
     return [[*as_floats(name, run, np.float64), *[None] * (longest - len(run))] for run in runs]
 
 
-def is_batch(times: Any, ys: Any) -> bool:
+def is_batch(times: Times, ys: Numbers) -> bool:
     """Whether the data are several series. `ys` of shape `[K, m]` is one, even if `K == m`."""
-    if _is_ragged(times) or np.ndim(times) == 2:
+    if _is_ragged(times) or np.asarray(times).ndim == 2:
         return True
     shape = as_floats("ys", ys, np.float64).shape
-    return len(shape) == 3 or (len(shape) == 2 and shape[0] != np.size(times) == shape[1])
+    return len(shape) == 3 or (len(shape) == 2 and shape[0] != np.asarray(times).size == shape[1])
 
 
 def read_schedule(
-    name: str, times: Any, start: Any, origin: Origin | None, unit: str | None, runs: int | None
+    name: str,
+    given: Times,
+    begin: Number,
+    origin: Origin | None,
+    unit: str | None,
+    runs: int | None,
 ) -> Schedule:
     """Check the times. `start` is a number, or NaN where the first time is the start."""
-    start = start if is_traced(start) else np.asarray(start, np.float64)
+    start = as_floats("t0", begin, np.float64) if not isinstance(begin, Tracer) else begin
     numeric = is_traced(start) or not np.isnan(start).all()
-    times, origin = read_times(name, times, unit, origin, numeric=numeric)
+    times, origin = read_times(name, given, unit, origin, numeric=numeric)
     if not (times.ndim == 1 or (times.ndim == 2 and len(times) == runs)) or not times.size:
         expected = "(K,)" if runs is None else f"(K,) or ({runs}, K)"
         raise ValueError(f"`times` must have shape {expected} with K ≥ 1, not {times.shape}.")
@@ -93,7 +108,8 @@ def read_schedule(
         last = xp.where(xp.isnan(times), 0, index).max(axis=1, keepdims=True)
         times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
     if isinstance(times, np.ndarray):
-        _check_order(as_finite(name, times, np.float64))
+        as_finite(name, times, np.float64)
+        _check_order(times)
     times = times.reshape(-1, times.shape[-1])
 
     # The later intervals are taken on the host, and so exactly, even where the start is traced.
@@ -120,19 +136,24 @@ def _check_order(times: np.ndarray) -> None:
         )
 
 
-def read_readings(name: str, ys: Any, dtype: DTypeLike, *, batch: bool) -> Any:
-    """Readings as `[runs, K, m]`. In a batch an infinite one is left to fail its own run."""
-    ys = as_floats(name, ys, dtype)
+def read_readings(name: str, given: Numbers, dtype: DTypeLike, *, batch: bool) -> HostOrTraced:
+    """Readings as `[runs, K, m]`. In a batch an infinite one is left to fail its own run.
+
+    A flat series of nothing but gaps does not say how long a reading is, and gets `m = 0`.
+    """
+    ys = as_floats(name, given, dtype)
     if ys.ndim - batch not in (1, 2) or not ys.size:
         expected = "(runs, K, m) or (runs, K)" if batch else "(K, m) or (K,)"
         raise ValueError(f"`{name}` must have shape {expected} and not be empty, not {ys.shape}.")
     if not batch:
         refuse_infinite(name, ys)
+        if isinstance(ys, np.ndarray) and ys.ndim == 1 and np.isnan(ys).all():
+            return np.empty((1, len(ys), 0), dtype)
         ys = ys[None]
     return ys if ys.ndim == 3 else ys[..., None]
 
 
-def refuse_infinite(name: str, ys: Any) -> None:
+def refuse_infinite(name: str, ys: HostOrTraced) -> None:
     if isinstance(ys, np.ndarray) and np.isinf(ys).any():
         raise ValueError(
             f"`{name}` must be finite or NaN (not measured), but {name}{first_index(np.isinf(ys))} "
@@ -140,11 +161,13 @@ def refuse_infinite(name: str, ys: Any) -> None:
         )
 
 
-def read_inputs(inputs: Any, dtype: DTypeLike, schedule: Schedule, runs: int | None) -> Any:
+def read_inputs(
+    given: Numbers | None, dtype: DTypeLike, schedule: Schedule, runs: int | None
+) -> HostOrTraced | None:
     """Inputs as `[runs, K, …]`, or None."""
-    if inputs is None:
+    if given is None:
         return None
-    inputs, count = as_floats("inputs", inputs, dtype), schedule.times.shape[1]
+    inputs, count = as_floats("inputs", given, dtype), schedule.times.shape[1]
     shared, own = inputs.shape[:1] == (count,), inputs.shape[:2] == (runs, count)
     if shared and own and inputs.ndim == 2 and count > 1:
         raise ValueError(
@@ -161,7 +184,7 @@ def read_inputs(inputs: Any, dtype: DTypeLike, schedule: Schedule, runs: int | N
         return as_finite("inputs", inputs, dtype)[None]
     if schedule.padding is not None:
         xp = namespace(inputs, schedule.padding)
-        padding = schedule.padding.reshape(runs, count, *[1] * (inputs.ndim - 2))
+        padding = schedule.padding.reshape(-1, count, *[1] * (inputs.ndim - 2))
         last = xp.take_along_axis(inputs, (~padding).sum(axis=1, keepdims=True) - 1, axis=1)
         inputs = xp.where(padding, last, inputs)
     return as_finite("inputs", inputs, dtype)

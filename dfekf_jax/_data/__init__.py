@@ -1,0 +1,1 @@
+"""Times, dates, readings and inputs, checked and merged into one timeline."""

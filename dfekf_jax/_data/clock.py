@@ -1,0 +1,126 @@
+"""Numbers and dates as float64 times, on the host wherever they are concrete."""
+
+import dataclasses
+import datetime
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from .._runtime.tracing import HostOrTraced, is_traced
+from .arrays import Number, Numbers, as_floats, default_float
+
+# What users may pass as one time, and as an array of them.
+Time: TypeAlias = Number | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+Times: TypeAlias = Numbers | Sequence["Time | Times"]
+
+_UNITS = {"min": "m", "d": "D"} | {
+    unit: unit for unit in ("W", "D", "h", "m", "s", "ms", "us", "ns")
+}
+
+
+@jax.tree_util.register_static
+class HostFloat(float):
+    """A number that stays concrete, and in float64, under every JAX transformation."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """The date that time zero stands for: one, or one for each run. Zoned dates are in UTC."""
+
+    dates: tuple[np.datetime64, ...]
+    zoned: bool
+
+
+def check_unit(unit: str | None) -> None:
+    if unit is not None and unit not in _UNITS:
+        raise ValueError(f"`time_unit` must be one of {sorted(_UNITS)}, but it is {unit!r}.")
+
+
+def _one_date(name: str, value: object) -> tuple[np.datetime64, bool | None]:
+    if value is None or value != value:
+        return np.datetime64("NaT", "s"), None
+    if not isinstance(value, datetime.date | np.datetime64):
+        raise ValueError(f"`{name}` mixes dates with other values, such as {value!r}.")
+    offset = value.utcoffset() if isinstance(value, datetime.datetime) else None
+    if hasattr(value, "to_datetime64"):  # pandas, which is in UTC and may have nanoseconds
+        return value.to_datetime64(), offset is not None
+    if offset is None:
+        return np.datetime64(value), False
+    return np.datetime64(value.replace(tzinfo=None) - offset), True  # type: ignore[call-arg,union-attr]
+
+
+def _dates(name: str, value: object) -> tuple[np.ndarray, bool | None]:
+    """`(array, zoned)`, where `zoned` is None unless the array holds dates."""
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
+        return np.asarray(value, "datetime64[ns]"), True
+    array = np.asanyarray(value)
+    if array.dtype == object and any(isinstance(v, datetime.timedelta) for v in array.flat):
+        return array.astype("timedelta64[us]"), None
+    if array.dtype == object and any(
+        isinstance(v, datetime.date | np.datetime64) for v in array.flat
+    ):
+        dates, zones = zip(*(_one_date(name, entry) for entry in array.flat), strict=True)
+        if {True, False} <= set(zones):
+            raise ValueError(
+                f"`{name}` mixes dates that have a time zone with dates that have none."
+            )
+        return np.array(dates).reshape(array.shape), True in zones
+    if array.dtype.kind in "SU" or (array.size and isinstance(array.flat[0], str)):
+        raise ValueError(
+            f"`{name}` holds text, such as {str(array.flat[0])!r}. Parse it into numbers or dates "
+            "first, for example with pandas.to_datetime."
+        )
+    return array, False if array.dtype.kind == "M" else None
+
+
+def read_times(
+    name: str, value: object, unit: str | None, origin: Origin | None, *, numeric: bool = False
+) -> tuple[HostOrTraced, Origin | None]:
+    """Times as floats, and the origin that dates count from.
+
+    Without an `origin`, dates count from the first along the last axis. `numeric` says that the
+    clock has already been started by a plain number, so that dates have nothing to count from.
+    """
+    if is_traced(value):
+        return as_floats(name, value, default_float()), origin
+    array, zoned = _dates(name, value)
+    if array.dtype.kind not in "mM":
+        return as_floats(name, array, np.float64), origin
+    if unit is None:
+        raise ValueError(
+            f"`{name}` holds dates or durations, so the Model needs `time_unit`, the unit in which "
+            'its drift and diffusion count time: for example time_unit="s", "h" or "D".'
+        )
+    if zoned is not None:
+        if np.datetime_data(array.dtype)[0] in "YM":
+            array = array.astype("datetime64[D]")
+        if origin is None and numeric:
+            raise ValueError(
+                f"`{name}` holds dates, but the start (`t0` or the state's time) is a plain "
+                "number. Make it a date, or leave `t0` out to start at the first time."
+            )
+        origin = origin or Origin(tuple(np.atleast_1d(array)[..., :1].flat), zoned)
+        if origin.zoned != zoned:
+            raise ValueError(
+                f"`{name}` and the start must both have a time zone, or both have none."
+            )
+        starts = np.array(origin.dates)
+        if len(starts) > 1 and array.ndim < 2:
+            raise ValueError(f"The state's runs began on different dates: give `{name}` for each.")
+        array = array - (starts[0] if len(starts) == 1 else starts[:, None])
+    return np.asarray(array / np.timedelta64(1, _UNITS[unit])), origin  # type: ignore[call-overload]
+
+
+def read_start(
+    name: str, value: Time | Origin | None, unit: str | None
+) -> HostFloat | Origin | jax.Array | None:
+    """A prior's time as a `HostFloat`, an `Origin` if it is a date, or a tracer."""
+    if value is None or isinstance(value, Origin):
+        return value
+    time, origin = read_times(name, value, unit, None)
+    if time.ndim or (isinstance(time, np.ndarray) and not np.isfinite(time)):
+        raise ValueError(f"`{name}` must be one finite number or one date, but it is {value!r}.")
+    return origin or (HostFloat(time) if isinstance(time, np.ndarray) else time)

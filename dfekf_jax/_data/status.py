@@ -1,0 +1,66 @@
+"""Why a run stopped."""
+
+import enum
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+Codes = Int[Array, " runs"]
+# A condition, and the status of a run in which it holds.
+Check = tuple[Array | bool, ArrayLike]
+
+
+class Status(enum.IntEnum):
+    """The codes in a `status` array. `Status(int(code)).message` says what to try next."""
+
+    OK = 0
+    NOT_FINITE = 1
+    NOT_POSITIVE_DEFINITE = 2
+    SINGULAR_INNOVATION = 3
+    INVALID_COVARIANCE = 4
+    INVALID_TIMES = 5
+    INVALID_INPUT = 6
+    INFINITE_READING = 7
+    TOO_MANY_SUBSTEPS = 8
+    INVALID_GATE = 9
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The run finished.",
+    Status.NOT_FINITE: (
+        "The estimate or its likelihood is not finite. Take more substeps (see choose_mesh), check "
+        "where drift and observation return NaN, or skip wild readings with gate=."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "The state covariance is singular or not positive definite, which Conventional cannot "
+        "factorise. Use a square-root form: form=Cholesky()."
+    ),
+    Status.SINGULAR_INNOVATION: (
+        "The innovation covariance is singular. Raise observation_cov, drop an exact sensor that "
+        "repeats what is known, or use form=Cholesky(), which withstands the most rounding."
+    ),
+    Status.INVALID_COVARIANCE: (
+        "initial_cov, diffusion_cov or observation_cov is not finite, symmetric and positive "
+        "semidefinite. Keep variances positive, or pass a Factor."
+    ),
+    Status.INVALID_TIMES: "times must be finite, in increasing order and not before the start.",
+    Status.INVALID_INPUT: "inputs must be finite. Fill their gaps first.",
+    Status.INFINITE_READING: "A reading in ys is infinite. Mark a missing one with NaN.",
+    Status.TOO_MANY_SUBSTEPS: (
+        "An interval needs more steps of max_step than max_substeps allows. Raise either."
+    ),
+    Status.INVALID_GATE: "gate must be a probability above 0 and at most 1.",
+}
+
+
+def first_failure(status: ArrayLike, *checks: Check) -> Codes:
+    """`status` if it has failed already, or else the first `(condition, code)` that holds."""
+    for failed, code in checks:
+        status = jnp.where((status == 0) & failed, jnp.int32(code), status)
+    return jnp.asarray(status, jnp.int32)

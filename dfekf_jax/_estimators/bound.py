@@ -1,0 +1,95 @@
+"""The posterior Cramér-Rao bound, by the recursion of Tichavský, Muravchik and Nehorai (1998).
+
+Each interval counts as `x′ = flow(x) + w`, with Gaussian `w` from the flow's linearisation. The
+expectations are averages over true paths. It is written on covariance roots, so that a singular
+prior or noise does no harm.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._data.timeline import Moment
+from .._linalg.arrays import Matrix, Vector, beside, gram, identity, matmul, transpose
+from .._linalg.semidefinite import semidefinite_root
+from .._linalg.triangular import cholesky, factorise, invert_lower, triangularise
+from .._method.forms import Cholesky, Deviations
+from .._method.method import Method
+from .._method.schemes import Stage
+from .._model.system import System
+from .prediction import Prediction
+from .protocol import Estimator, Gaussian
+
+
+class Linearisation(NamedTuple):
+    """The flow of each true path since the last reading, and the bound at that reading."""
+
+    x: Vector
+    jacobian: Matrix
+    noise_cov: Matrix
+    root: Matrix  # of the bound, which all runs share
+
+
+class Bound(Estimator[Linearisation, Vector, Matrix]):
+    """Is given the true states at each time, and records the bound's covariance."""
+
+    def __init__(self, system: System, method: Method, starts: Vector) -> None:
+        self.system, self.scheme, self.transform = system, method.scheme, method.transform
+        self.prediction, self.noise = Prediction(system, method), system.reading_noise()
+        self.starts, self.identity = starts, identity(system.n, system.dtype)
+
+    def start(self, prior: Gaussian) -> Linearisation:
+        return self._at(self.starts, prior.dispersion[..., :1])
+
+    def _at(self, x: Vector, root: Matrix) -> Linearisation:
+        nothing = jnp.zeros((len(x), *x.shape), x.dtype)
+        return Linearisation(x, self.identity + nothing, nothing, root)
+
+    def advance(self, belief: Linearisation, stage: Stage) -> Linearisation:
+        x, d = self.prediction.propagate(belief.x, self.identity, stage)
+        noise_cov = matmul(matmul(d.after, belief.noise_cov), transpose(d.after)) + gram(d.noise)
+        return Linearisation(x, matmul(d.after, belief.jacobian), noise_cov, belief.root)
+
+    def condition(
+        self, belief: Linearisation, now: Moment, x: Vector
+    ) -> tuple[Linearisation, Matrix]:
+        d = _average(belief.root, belief.jacobian, belief.noise_cov)
+        root = triangularise(beside(d.after, d.noise), 0)
+        observe = functools.partial(self.system.observe, now)
+        _, jacobians = self.transform.push(observe, x, self.identity)
+        d = _average(root, jacobians, gram(self.noise(now, x).root))
+        root = Cholesky().condition(root, d, jnp.zeros((len(jacobians), 1), x.dtype)).dispersion
+        return self._at(x, root), gram(root)
+
+
+def _root_and_inverse(cov: Matrix) -> tuple[Matrix, Matrix]:
+    root, _, inverse = factorise(semidefinite_root((cov + transpose(cov)) / 2)[0], 0)
+    return root, inverse
+
+
+def _expect(matrices: Matrix) -> Matrix:
+    return matrices.mean(axis=-1, keepdims=True)
+
+
+def _average(root: Matrix, jacobians: Matrix, noises: Matrix) -> Deviations:
+    """The one linear map that holds as much information as the runs' maps do on average.
+
+    With `W` the inverse of the noise, it is `F̄ = E[W]⁻¹ E[W F]` with noise `E[W]⁻¹`. The scatter
+    `E[(F − F̄)ᵀ W (F − F̄)]` is information about the state before the map, which narrows `root`.
+    """
+    scale, whiten = _root_and_inverse(_expect(noises))
+    scatter = matmul(whiten, jacobians - _expect(jacobians))
+    weights = gram(
+        transpose(_root_and_inverse(matmul(matmul(whiten, noises), transpose(whiten)))[1])
+    )
+    noise = transpose(_root_and_inverse(_expect(weights))[1])
+    shift = matmul(gram(noise), _expect(matmul(weights, scatter)))
+    seen = matmul(scatter - shift, root)
+    information = identity(len(root), root.dtype) + _expect(
+        matmul(transpose(seen), matmul(weights, seen))
+    )
+    root = matmul(root, transpose(invert_lower(cholesky(information))))
+    return Deviations(
+        root, matmul(_expect(jacobians) + matmul(scale, shift), root), matmul(scale, noise), None
+    )

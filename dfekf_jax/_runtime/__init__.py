@@ -1,0 +1,1 @@
+"""Compiling programs and running them on lanes, cores and devices. It knows nothing of filters."""
