@@ -89,5 +89,27 @@ def python(code, *arguments, **options):
     """Run code in a new interpreter, and return what it printed."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=400, **options)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def still(t, x, args):
+    return jnp.zeros_like(x)
+
+
+def itself(t, x, args):
+    return x
+
+
+def base(**changes):
+    """A random walk from N(0, 1) at time zero, read with unit noise."""
+    fields = {
+        "drift": still,
+        "diffusion": 1,
+        "observation": itself,
+        "observation_cov": 1,
+        "initial_mean": 0,
+        "initial_cov": 1,
+        "t0": 0,
+    }
+    return dk.Model(**fields | changes)

@@ -1,5 +1,6 @@
 """Containers of numbers, whatever their kind, as floating-point arrays."""
 
+import functools
 import numbers
 import reprlib
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._runtime.tracing import HostOrTraced, is_traced
 
 Choice = TypeVar("Choice", bound=str)
+_THREEFRY = "threefry2x32"
 
 
 class SupportsArray(Protocol):
@@ -125,8 +127,9 @@ def as_positive(name: str, value: object) -> HostOrTraced:
 
 
 def as_key(key: object) -> jax.Array:
+    """A Threefry key. The numbers from other kinds depend on how runs are batched."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(jnp.asarray(key))
+        key = jax.random.wrap_key_data(jnp.asarray(key))
     if (
         not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
         or key.ndim
@@ -134,4 +137,8 @@ def as_key(key: object) -> jax.Array:
         raise TypeError(
             f"`key` must be one JAX random key, such as jax.random.key(0), not {key!r}."
         )
-    return key
+    if jax.random.key_impl(key) == _THREEFRY:
+        return key
+    data = jax.random.key_data(key)
+    mixed = jax.random.wrap_key_data(data[:2], impl=_THREEFRY)
+    return functools.reduce(jax.random.fold_in, data[2:], mixed)

@@ -26,7 +26,7 @@ from .._linalg.arrays import (
 from .._method.forms import Deviations
 from .._method.method import Method
 from .._method.schemes import Stage
-from .._model.system import System
+from .._model.system import System, Unread
 from .prediction import Prediction, blank, conclude, with_status
 from .protocol import Estimator, Gaussian
 
@@ -68,16 +68,25 @@ class Filter(Estimator[Gaussian, Vector, Update]):
     def arrive(self, belief: Gaussian, fault: Codes) -> Gaussian:
         return self.prediction.arrive(belief, fault)
 
+    def _expect(
+        self, now: Moment, mean: Vector, root: Matrix, unread: Unread
+    ) -> tuple[Vector, Matrix, Unread]:
+        """The reading's mean and columns, which are zero where it is `undefined`, and that."""
+        observe = functools.partial(self.system.observe, now, unread=unread)
+        centre, differences = self.transform.differences(observe, mean, root)
+        undefined = unread & ~(jnp.isfinite(centre) & jnp.isfinite(differences).all(axis=1))
+        centre = jnp.where(undefined, 0, centre)
+        differences = jnp.where(undefined[:, None], 0, differences)
+        if not self.transform.linear:
+            differences = self.system.wrap(differences)
+        return *self.transform.moments(centre, differences, len(mean)), undefined
+
     def condition(self, belief: Gaussian, now: Moment, y: Vector) -> tuple[Gaussian, Update]:
         """The update. Components of `y` that are NaN take no part."""
         system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
         root, broken = form.columns(belief.dispersion)
-        noise = self.noise(now, belief.mean)
-        observe = functools.partial(system.observe, now)
-        centre, differences = self.transform.differences(observe, belief.mean, root)
-        if not self.transform.linear:
-            differences = system.wrap(differences)
-        expected, after = self.transform.moments(centre, differences, system.n)
+        noise = self.noise(now, belief.mean, ~seen)
+        expected, after, undefined = self._expect(now, belief.mean, root, ~seen)
         whole = Deviations(self.transform.before(root), after, noise.root, self.prediction.signs)
         innovation = jnp.where(seen, system.wrap(jnp.where(seen, y, 0) - expected), 0)
         update = form.condition(belief.dispersion, _hide(whole, seen, noise.diagonal), innovation)
@@ -108,10 +117,11 @@ class Filter(Estimator[Gaussian, Vector, Update]):
         failed = filtered.status != 0
         rounding = epsilon(y.dtype) * self.transform.magnification(system.n, y.dtype) * expected
         imprecise = (seen & (rounding**2 > 0.1**2 * diagonal(innovation_cov))).any(axis=0)
+        unknown = undefined | noise.undefined
         comparison = Innovation(
-            blank(failed, expected),
+            blank(failed | undefined, expected),
             blank(failed | gated | ~seen, innovation),
-            blank(failed, innovation_cov),
+            blank(failed | unknown | unknown[:, None], innovation_cov),
             jnp.where(failed, -jnp.inf, log_likelihood),
             blank(failed | ~used, distance),
             gated & ~failed,

@@ -72,6 +72,12 @@ def _estimates(setup: Setup, data: Data) -> tuple:
     return fields, track.final, track.last_input, track.verdict
 
 
+def _run(job: Job) -> tuple:
+    n, m = job.n, job.m
+    job.check_memory(2 * n * (n + 1) + m * (m + 1), "Filter in parts, and resume with `state=`.")
+    return job.run(_estimates)
+
+
 def _collect(job: Job, outputs: tuple) -> FilterResult:
     fields, final, last_input, verdict = outputs
     return FilterResult(
@@ -109,7 +115,7 @@ def filter(
         throw: Whether a breakdown raises. Either way, bad concrete arguments raise at once.
     """
     job = prepare(model, times, ys, method, Options(inputs, interpolation, gate, state))
-    outputs = job.run(_estimates)
+    outputs = _run(job)
     return _collect(job, report(job, outputs, outputs[-1], throw))
 
 
@@ -134,7 +140,7 @@ def filter_batch(
         **options: `filter`'s keywords. `inputs` and `state` may have a leading axis of runs.
     """
     job = prepare(model, times, ys, method, as_options(options), batch=True)
-    outputs = job.run(_estimates)
+    outputs = _run(job)
     return _collect(job, report(job, outputs, outputs[-1], throw))
 
 
@@ -152,6 +158,7 @@ def log_likelihood(
     The arguments are those of `filter`, but a breakdown raises only if `throw` is true.
     """
     job = prepare(model, times, ys, method, as_options(options))
+    job.check_memory(1, "Take the readings in parts.")
     verdict = job.run(verdict_of)
     return report(job, verdict.log_likelihood, verdict, throw)
 
@@ -201,6 +208,7 @@ def forecast(
     whole way if there are no `inputs`.
     """
     job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
+    job.check_memory(2 * job.n * (job.n + 1), "Forecast at fewer times.")
     arrays, verdict = job.run(_predictions)
     means, dispersions, reading_means, reading_covs = report(job, arrays, verdict, throw)
     covs = view(method.form, "cov", dispersions)

@@ -21,12 +21,19 @@ from .._method.forms import Form
 from .._method.method import Method, check_method, check_part
 from .._model.model import Model, check_model
 from .._model.system import System
+from .._runtime.devices import Place, find_place
 from .._runtime.lanes import Single, many_runs, one_run
+from .._runtime.limits import check_memory
+from .._runtime.settings import library_settings
 from .._runtime.tracing import HostOrTraced, is_eager, is_traced, replaced
 from .mesh import Mesh, lay_out
-from .state import State
+from .state import State, as_state
 
 T = TypeVar("T")
+
+# How many covariances a step has under way at the least.
+_WORKSPACE = 4
+_STATE_CAUSE = "states in `initial_mean`"
 
 
 class Setup(NamedTuple):
@@ -77,6 +84,7 @@ class Job(NamedTuple):
     data: Data
     runs: int | None  # None for a single series
     origin: Origin | None
+    place: Place
 
     def run(
         self,
@@ -91,25 +99,37 @@ class Job(NamedTuple):
         """
         bound, data = Partial(program, self.setup, **shared), (self.data, *own)
         if self.runs is None:
-            return one_run(bound, *data)
-        return many_runs(bound, data, self.runs, self.large, wanted)
+            return one_run(bound, *data, place=self.place)
+        return many_runs(bound, data, self.runs, large=self.large, wanted=wanted, place=self.place)
 
     @property
     def large(self) -> bool:
         """Whether one run's matrices fill the vector lanes by themselves."""
-        return len(self.setup.model.initial_mean) > MAX_ROWS
+        return self.n > MAX_ROWS
+
+    def check_memory(self, numbers: int, remedy: str, **causes: int) -> None:
+        """Refuse the job if it cannot hold this many `numbers` for each time of each run."""
+        runs, count, n = self.runs or 1, self.data.timeline.times.shape[1], self.n
+        sizes = {"`runs`" if self.data.ys is None else "runs in `ys`": runs, "`times`": count}
+        sizes |= {f"`{name}`": size for name, size in causes.items()}
+        sizes |= {_STATE_CAUSE: n, "components in `ys`": self.m}
+        size = runs * count * numbers + _WORKSPACE * (n + self.m) ** 2
+        check_memory(size * self.setup.dtype.itemsize, sizes, remedy)
+
+    @property
+    def n(self) -> int:
+        return len(self.setup.model.initial_mean)
+
+    @property
+    def m(self) -> int:
+        """The length of a reading, or one if there are none to tell."""
+        return 1 if self.data.ys is None else self.data.ys.shape[2]
 
     def state(self, belief: Gaussian, u: Array | None) -> State:
         """The state at the last time, which stays in float64 on the host if it is concrete."""
         t = self.data.timeline.times[:, -1]
         t = t[0] if self.runs is None else t.repeat(self.runs // len(t))
         return as_state(belief, t, u, self.setup.method.form, self.origin)
-
-
-def as_state(
-    belief: Gaussian, t: Number, u: Array | None, form: Form, origin: Origin | None
-) -> State:
-    return State(belief.status, t, belief.mean, u, belief.dispersion, form, origin)
 
 
 class Options(NamedTuple):
@@ -142,6 +162,7 @@ def as_options(keywords: Mapping[str, object]) -> Options:
     return Options._make((Options._field_defaults | dict(keywords)).values())
 
 
+@library_settings()
 def prepare(
     model: Model,
     times: Times,
@@ -155,6 +176,9 @@ def prepare(
 ) -> Job:
     """Check everything that is concrete. `ys` may be None where nothing is read."""
     given_inputs, interpolation, gate, state = options
+    place = find_place(
+        model, method, state, [a for a in (times, ys, given_inputs) if isinstance(a, Array)]
+    )
     if batch:
         times, ys, given_inputs = pad_runs(times, ys, given_inputs)
     setup = shared_setup(model, method, state, gate, ys)
@@ -174,7 +198,7 @@ def prepare(
     substeps, mesh = lay_out(method.scheme, schedule, is_eager())
     timeline = Timeline(schedule.start, schedule.times, schedule.lengths, substeps, inputs, carried)
     setup = setup._replace(mesh=mesh, interpolate=interpolation == "linear")
-    return Job(setup, Data(timeline, readings, resumed), runs, schedule.origin)
+    return Job(setup, Data(timeline, readings, resumed), runs, schedule.origin, place)
 
 
 def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
@@ -201,6 +225,8 @@ def shared_setup(
     model = replaced(model, t0=None)
     scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None)
     dtype = working_dtype(model.initial_mean, ys, state and state.mean)
+    n = len(model.initial_mean)
+    check_memory(_WORKSPACE * n**2 * dtype.itemsize, {_STATE_CAUSE: n}, "Use a smaller state.")
     form = None if state is None else state._form
     return Setup(model, replaced(method, scheme=scheme), dtype, form, _read_gate(gate))
 

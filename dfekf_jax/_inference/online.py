@@ -20,13 +20,13 @@ from .._estimators.prediction import Prediction
 from .._estimators.protocol import Gaussian
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
+from .._runtime.devices import find_place
 from .._runtime.lanes import Single, one_run
 from .._runtime.tracing import namespace, replaced
 from .job import (
     Data,
     Options,
     Setup,
-    as_state,
     open_state,
     prepare,
     required,
@@ -35,7 +35,7 @@ from .job import (
     unpack,
 )
 from .passes import warn_of_rounding
-from .state import State
+from .state import State, as_state
 from .sweep import sweep
 
 
@@ -83,7 +83,9 @@ def init(
     time = time.astype(default_float()) if isinstance(time, Tracer) else np.float64(time)
     carried = None if u is None else jnp.asarray(as_finite("u", u, setup.dtype))
     warn_of_rounding(setup)
-    return as_state(one_run(Partial(_prior, setup)), time, carried, method.form, origin)
+    return as_state(
+        one_run(Partial(_prior, setup), place=find_place(model)), time, carried, method.form, origin
+    )
 
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
@@ -167,10 +169,14 @@ def update(
     xp = namespace(state.t)
     t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
     now = Moment._make([Single(t), carried])
-    y = as_floats("y", one_run(Partial(_no_reading, setup), now) if y is None else y, setup.dtype)
+    place = find_place(model, method, state, y, u)
+    y = one_run(Partial(_no_reading, setup), now, place=place) if y is None else y
+    y = as_floats("y", y, setup.dtype)
     if y.ndim > 1:
         raise ValueError(f"`y` must have shape (m,), but its shape is {y.shape}.")
     refuse_infinite("y", y)
-    belief, innovation, seen = one_run(Partial(_update, setup), resumed, now, Single(y.reshape(-1)))
+    belief, innovation, seen = one_run(
+        Partial(_update, setup), resumed, now, Single(y.reshape(-1)), place=place
+    )
     info = UpdateInfo(innovation.value, innovation.cov, innovation.log_likelihood, innovation.gated)
     return as_state(belief, t, seen, method.form, state._origin), info

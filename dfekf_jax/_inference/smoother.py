@@ -22,6 +22,8 @@ from .sweep import sweep
 
 # The filter's mean at a time, and the regression of the state there on the next one.
 _Backward = tuple[Vector, Regression]
+# How many n × n matrices the way back needs for each time.
+_STORED = 5
 
 
 def _backward_steps(setup: Setup, data: Data, track: Track) -> tuple[_Backward, Vector, Matrix]:
@@ -78,6 +80,7 @@ def smooth(
     For the state between readings, add the time with NaN as its reading.
     """
     job = prepare(model, times, ys, method, as_options(options))
+    job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
     moments, verdict = job.run(_smooth)
     means, covs = report(job, moments, verdict, throw)
     return SmoothResult(verdict.status, means, covs, verdict.log_likelihood, verdict.failed_at)
@@ -118,5 +121,8 @@ def sample_posterior(
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
     job = prepare(model, times, ys, method, as_options(options))
-    paths, verdict = job.run(_sample, key=as_key(key), samples=as_count("samples", samples))
+    samples = as_count("samples", samples)
+    numbers = _STORED * job.n**2 + 2 * samples * job.n
+    job.check_memory(numbers, "Draw fewer at a time, with a new key for each lot.", samples=samples)
+    paths, verdict = job.run(_sample, key=as_key(key), samples=samples)
     return report(job, paths, verdict, throw)

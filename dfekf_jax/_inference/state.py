@@ -1,18 +1,33 @@
-"""The `State` that the online steps pass on."""
+"""The `State` that the online steps pass on, and its file."""
+
+import dataclasses
+import warnings
+import zlib
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.arrays import Number
 from .._data.clock import Origin
-from .._method.forms import Form
+from .._estimators.protocol import Gaussian
+from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._runtime.compiling import compiled
+from .._runtime.devices import with_sharding
+from .._runtime.files import FilePath, Format
+from .._runtime.tracing import is_traced
+
+_FORMAT = Format("state", version=1)
+_FORMS = {form.__name__: form for form in (Cholesky, SVD, Conventional)}
 
 
 @compiled
 def view(form: Form, name: str, dispersion: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """The covariances (`"cov"`) or their factors (`"factor"`), from the dispersions of a form."""
+    dispersion = with_sharding(dispersion, PartitionSpec())
     stacked = jnp.moveaxis(dispersion.reshape(-1, *dispersion.shape[-2:]), 0, -1)
     return jnp.moveaxis(getattr(form, name)(stacked), -1, 0).reshape(dispersion.shape)
 
@@ -42,7 +57,8 @@ class State(Outcome):
     t: Number
     mean: Float[Array, " n"]
     u: Array | None
-    # The dispersion. Pickles name these fields, here and in FilterResult.
+    _form_and_clock: np.ndarray | None = eqx.field(repr=False)
+    # The dispersion. Pickles name this field, here and in FilterResult.
     _held: Float[Array, "n n"] = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
     _origin: Origin | None = eqx.field(repr=False)
@@ -56,3 +72,74 @@ class State(Outcome):
     def cov_factor(self) -> Float[Array, "n n"]:
         """A root of the covariance, `[n, n]`: lower triangular, or `W Σ^½` under `SVD()`."""
         return view(self._form, "factor", self._held)
+
+    def save(self, path: FilePath) -> None:
+        """Write all that resuming needs to a versioned `.npz`, atomically and with no pickle."""
+        if is_traced(self):
+            raise TypeError("A State cannot be saved inside jit or another transformation.")
+        if type(self._form) not in _FORMS.values():
+            raise TypeError(f"Only a State in one of the forms {list(_FORMS)} can be saved.")
+        header = {
+            "form": type(self._form).__name__,
+            "options": dataclasses.asdict(self._form),
+            "zoned": self._origin and self._origin.zoned,
+        }
+        arrays = {
+            "status": self.status,
+            "t": np.asarray(self.t, np.float64),
+            "mean": self.mean,
+            "dispersion": self._held,
+            "u": self.u,
+            "origin": self._origin and np.array(self._origin.dates),
+        }
+        _FORMAT.write(path, header, {name: a for name, a in arrays.items() if a is not None})
+
+    @classmethod
+    def load(cls, path: FilePath) -> "State":
+        """Read a file from `save`. One that is damaged or newer is refused."""
+        state, dtype = _FORMAT.read(path, _parse)
+        if state.mean.dtype != dtype:
+            warnings.warn(
+                f"{path} holds a state in {dtype}, which is rounded to {state.mean.dtype}. To keep "
+                'its digits, first call jax.config.update("jax_enable_x64", True).',
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return state
+
+    def __setstate__(self, fields: dict) -> None:
+        """Pickles of release 4d6fa09 have no `_form_and_clock`."""
+        mark = _mark(fields["status"], fields["_form"], fields["_origin"])
+        self.__dict__.update({"_form_and_clock": mark} | fields)
+
+
+def as_state(
+    belief: Gaussian, t: Number, u: Array | None, form: Form, origin: Origin | None
+) -> State:
+    mark = _mark(belief.status, form, origin)
+    return State(belief.status, t, belief.mean, u, mark, belief.dispersion, form, origin)
+
+
+def _mark(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None:
+    """An empty array whose shape tells a covariance from a root, and one clock from another.
+
+    Those are not among a State's leaves. This one makes a tool that stores only leaves, such as
+    `eqx.tree_serialise_leaves`, refuse to load them into a State that would misread them.
+    """
+    squared = isinstance(form, Conventional)
+    if origin is None and not squared:
+        return None
+    clock = origin and (origin.zoned, np.array(origin.dates, "datetime64[ns]").tobytes())
+    return np.zeros((*np.shape(status), 0, zlib.crc32(repr((squared, clock)).encode()) // 2), bool)
+
+
+def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> tuple[State, np.dtype]:
+    mean, dispersion, status, t = (arrays[name] for name in ("mean", "dispersion", "status", "t"))
+    runs = mean.shape[:-1]
+    if not mean.ndim or dispersion.shape != (*mean.shape, mean.shape[-1]) or status.shape != runs:
+        raise ValueError("its arrays do not fit together")
+    belief = Gaussian._make(map(jnp.asarray, (mean, dispersion, status)))
+    u = jnp.asarray(arrays["u"]) if "u" in arrays else None
+    origin = None if header["zoned"] is None else Origin(tuple(arrays["origin"]), header["zoned"])
+    form = _FORMS[header["form"]](**header["options"])
+    return as_state(belief, t[()], u, form, origin), mean.dtype

@@ -3,11 +3,13 @@
 from typing import TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._data.status import Status  # pickles of release 4d6fa09 look for it in this module
+from .._runtime.settings import library_settings
 from .._runtime.tracing import is_traced
 
 T = TypeVar("T")
@@ -20,9 +22,7 @@ class FilterError(RuntimeError):
 def raise_on_failure(value: T, status: Array, failed_at: Array) -> T:
     """Raise now, or return `value` tied to a check that raises when the program runs."""
     if is_traced(status):
-        codes = status.reshape(-1)
-        code = codes[jnp.argmax(codes != 0)]
-        return eqx.branched_error_if(value, code != 0, code, [s.message for s in Status])
+        return _checked_when_run(value, status)
     failures = np.flatnonzero(np.asarray(status))
     if failures.size:
         run = failures[0]
@@ -33,3 +33,13 @@ def raise_on_failure(value: T, status: Array, failed_at: Array) -> T:
             f"{cause.message} With throw=False the failure comes back in the result."
         )
     return value
+
+
+@library_settings()
+def _checked_when_run(value: T, status: Array) -> T:
+    code, messages = status.max(), [cause.message for cause in Status]
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return eqx.branched_error_if(value, code != 0, code, messages)
+    # Equinox cannot pass on values that vary between shards, so they wait for one that does not.
+    passed = eqx.branched_error_if(jnp.array(True), code != 0, code, messages)
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), value)

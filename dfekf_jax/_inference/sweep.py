@@ -8,6 +8,7 @@ from jaxtyping import Array
 from .._data.timeline import Interval, Row, pick
 from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
 from .._method.schemes import Stage
+from .._runtime.tracing import vary_like
 from .mesh import Mesh
 
 
@@ -50,7 +51,7 @@ def sweep(
         return lax.cond(closes, lambda b: visit(b, row, reading), lambda b: (b, nothing), belief)
 
     # Reverse mode keeps only the belief at each row, and runs the row again when it gets there.
-    belief, pieces = estimator.start(prior), mesh.pieces
+    belief, pieces = vary_like(estimator.start(prior), rows), mesh.pieces
     if pieces is None:
         return lax.scan(jax.checkpoint(whole_row, prevent_cse=False), belief, (rows, readings))
     entries = *pick((rows, readings), pieces.interval), pieces.first, pieces.closes

@@ -7,6 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from .._runtime.settings import library_settings
 from .kernels import MAX_ROWS, is_small, total
 
 Vector = Float[Array, "rows runs"]
@@ -69,6 +70,7 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+@library_settings()
 def product(a: Matrix, b: Matrix) -> Matrix:
     """`A B`, in full precision on every device, by operations that reverse mode can transpose."""
     if _both_small(a, b):

@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
+
+from .._runtime.devices import on_each_shard
+from .._runtime.operation import Arrays, Axes, Operation, Tangents
 
 T = TypeVar("T")  # an array, or a tuple of them
 
@@ -20,6 +23,10 @@ _MAX_COLUMNS = 48
 # Scheduling a small fused loop takes longer than running it. Later versions of XLA merge such loops
 # into one function by themselves; that of JAX 0.10 has to be told.
 _XLA_MERGES = jax.__version_info__ >= (0, 11)
+# It emits invalid code for a merged loop that it then splits between threads, as it does with
+# 512 kB of output, or with a thousand entries of heavy arithmetic. These limits keep below both.
+_MAX_MERGED_RUNS = 64
+_MAX_MERGED_BYTES = 400_000
 
 
 def is_small(matrix: Array) -> bool:
@@ -27,68 +34,78 @@ def is_small(matrix: Array) -> bool:
     return matrix.shape[0] <= MAX_ROWS and matrix.shape[1] <= _MAX_COLUMNS
 
 
+def with_derivative(jvp: Callable[..., tuple]) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Make `fn(matrix, *static)` one operation, to which `vmap` only gives more runs.
+
+    `jvp(matrix, tangent, *static)` returns its result and the tangent of that.
+    """
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        @functools.cache
+        def specialise(*static: int) -> Operation:
+            def flat_jvp(arrays: Arrays, tangents: Tangents) -> tuple[Arrays, Tangents]:
+                result, tangent = jvp(*arrays, *tangents, *static)
+                return jax.tree.leaves(result), jax.tree.leaves(tangent)
+
+            def as_more_runs(matrices: Array) -> Arrays:
+                results = specialise(*static)([lax.collapse(matrices, 2)])
+                return [r.reshape(*r.shape[:2], *matrices.shape[2:]) for r in results]
+
+            def vmap(arrays: Arrays, axes: Axes) -> Arrays:
+                results = on_each_shard(as_more_runs, jnp.moveaxis(arrays[0], axes[0] or 0, 2))
+                return [jnp.moveaxis(result, 2, 0) for result in results]
+
+            traced_once = jax.jit(lambda arrays: jax.tree.leaves(fn(*arrays, *static)))
+            return Operation(traced_once, flat_jvp, vmap)
+
+        @functools.wraps(fn)
+        def call(matrix: Array, *static: int) -> T:
+            first, *rest = specialise(*static)([jnp.asarray(matrix)])
+            return cast(T, (first, *rest) if rest else first)
+
+        return call
+
+    return decorate
+
+
 def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
-    """Make the unrolled `fn(matrix, **static)` one operation.
+    """Have XLA merge the loops of the unrolled `fn(matrix, **static)` into one function.
 
     It must hold no `dot`, `min` or `max` over an axis, and must add with `total`, for XLA cannot
-    merge calls to its libraries into one function.
+    merge calls to its libraries. Call it only from a function `with_derivative`: XLA aborts if such
+    a function has an operand that it does not use, as a transformation might give it.
     """
 
     def kernel(matrix: Array, **options: int) -> T:
-        plain = jax.jit(functools.partial(fn, **options))
-
-        # XLA aborts if such a call has an operand that it does not use, so there is only one.
-        def merged(matrix: Array) -> T:
-            return set_xla_metadata(plain(matrix), xla_cpu_small_call="true", inlineable="false")
-
-        if _XLA_MERGES:
+        plain = functools.partial(fn, **options)
+        rows, columns, runs = matrix.shape
+        size = rows * max(rows, columns) * runs * matrix.dtype.itemsize
+        if _XLA_MERGES or runs > _MAX_MERGED_RUNS or size > _MAX_MERGED_BYTES:
             return plain(matrix)
-        return lax.platform_dependent(matrix, cpu=merged, default=plain)
+        call = jax.jit(plain)
 
-    return _over_runs(kernel)
+        def merged(matrix: Array) -> T:
+            return set_xla_metadata(call(matrix), xla_cpu_small_call="true", inlineable="false")
+
+        return lax.platform_dependent(matrix, cpu=merged, default=call)
+
+    return kernel
 
 
 def each_run(fn: Callable[..., T]) -> Callable[..., T]:
     """Make `fn(matrix, **static)`, which factorises one ordinary matrix, serve every run."""
-    return _over_runs(lambda matrix, **options: map_runs(functools.partial(fn, **options), matrix))
 
+    def kernel(matrix: Array, **options: int) -> T:
+        one = functools.partial(fn, **options)
+        if matrix.shape[-1] == 1:
+            return jax.tree.map(lambda result: result[..., None], one(matrix[..., 0]))
+        # On a CPU, a batched call waits for XLA's thread pool, in which two at once can deadlock.
+        results = lax.platform_dependent(
+            jnp.moveaxis(matrix, -1, 0), cpu=functools.partial(lax.map, one), default=jax.vmap(one)
+        )
+        return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
 
-def map_runs(fn: Callable[[Array], T], matrix: Array) -> T:
-    if matrix.shape[-1] == 1:
-        return jax.tree.map(lambda result: result[..., None], fn(matrix[..., 0]))
-    # On a CPU, a batched call waits for XLA's thread pool, in which two at once can deadlock.
-    results = lax.platform_dependent(
-        jnp.moveaxis(matrix, -1, 0), cpu=functools.partial(lax.map, fn), default=jax.vmap(fn)
-    )
-    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
-
-
-def _over_runs(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn(matrix, **static)`, traced once for each shape. `vmap` only gives it more runs.
-
-    It is not differentiated: call it from a function with a rule of its own.
-    """
-
-    @functools.cache
-    def specialise(**options: int) -> Callable[[Array], T]:
-        @jax.custom_batching.custom_vmap
-        def kernel(matrix: Array) -> T:
-            return fn(matrix, **options)
-
-        @kernel.def_vmap
-        def _(size: int, batched: list[bool], matrices: Array) -> tuple[T, object]:
-            runs = matrices.shape[-1]
-            results = kernel(
-                jnp.moveaxis(matrices, 0, -2).reshape(*matrices.shape[1:-1], size * runs)
-            )
-            results = jax.tree.map(
-                lambda r: jnp.moveaxis(r.reshape(*r.shape[:-1], size, runs), -2, 0), results
-            )
-            return results, jax.tree.map(lambda _: True, results)
-
-        return jax.jit(kernel)
-
-    return lambda matrix, **options: specialise(**options)(matrix)
+    return kernel
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._runtime.tracing import vary_like
 from .arrays import (
     Matrix,
     beside,
@@ -15,17 +16,40 @@ from .arrays import (
     matmul,
     negligible,
     product,
-    safe_sqrt,
+    squared_lengths,
     stack_rows,
     transpose,
 )
-from .kernels import each_run, is_small, map_runs, materialise_wide, one_kernel, total
+from .kernels import (
+    each_run,
+    is_small,
+    materialise_wide,
+    one_kernel,
+    total,
+    with_derivative,
+)
 from .triangular import factorise
 
 _MAX_SWEEPS = 30
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _keep_orthogonal(axes: Matrix, tangent: Matrix, size: int) -> Matrix:
+    """`dS + S Ω`, with the skew `Ω` under which the columns of `S` stay orthogonal."""
+    overlap = product(transpose(axes[:size]), tangent[:size])
+    lengths = jnp.sum(axes[:size] ** 2, axis=0)
+    gaps = lengths - lengths[:, None]
+    distinct = jnp.abs(gaps) > epsilon(axes.dtype) ** (1 / 3) * (lengths + lengths[:, None])
+    inverse_gaps = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
+    return tangent + product(axes, (overlap + transpose(overlap)) * inverse_gaps)
+
+
+def _principal_axes_jvp(a: Matrix, da: Matrix, size: int) -> tuple[Matrix, Matrix]:
+    both = principal_axes(stack_rows(a, identity(size, a.dtype)), size)
+    axes, rotation = both[:-size], both[-size:]
+    return axes, _keep_orthogonal(axes, product(da, rotation), size)
+
+
+@with_derivative(_principal_axes_jvp)
 def principal_axes(a: Matrix, size: int) -> Matrix:
     """`A V`, for the orthogonal `V` that makes the columns of the top `size` rows orthogonal.
 
@@ -45,39 +69,19 @@ def principal_axes(a: Matrix, size: int) -> Matrix:
     return matmul(turned, ((place[:, None] == index[:, None]) * signs[:, None]).astype(a.dtype))
 
 
-def _keep_orthogonal(axes: Matrix, tangent: Matrix, size: int) -> Matrix:
-    """`dS + S Ω`, with the skew `Ω` under which the columns of `S` stay orthogonal."""
-    overlap = product(transpose(axes[:size]), tangent[:size])
-    lengths = jnp.sum(axes[:size] ** 2, axis=0)
-    gaps = lengths - lengths[:, None]
-    distinct = jnp.abs(gaps) > epsilon(axes.dtype) ** (1 / 3) * (lengths + lengths[:, None])
-    inverse_gaps = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
-    return tangent + product(axes, (overlap + transpose(overlap)) * inverse_gaps)
+def _svd_root_jvp(cov: Matrix, d_cov: Matrix) -> tuple[Matrix, Matrix]:
+    root = svd_root(cov)
+    _, basis, inverse = factorise(root, len(root))
+    tangent = product((d_cov + transpose(d_cov)) / 2, product(transpose(inverse), basis)) / 2
+    return root, _keep_orthogonal(root, tangent, len(root))
 
 
-@principal_axes.defjvp
-def _principal_axes_jvp(size: int, primals: tuple, tangents: tuple) -> tuple:
-    (a,), (da,) = primals, tangents
-    both = principal_axes(stack_rows(a, identity(size, a.dtype)), size)
-    axes, rotation = both[:-size], both[-size:]
-    return axes, _keep_orthogonal(axes, product(da, rotation), size)
-
-
-@jax.custom_jvp
+@with_derivative(_svd_root_jvp)
 def svd_root(cov: Matrix) -> Matrix:
     """`W Σ^½` from the decomposition `W Σ Vᵀ` of a symmetric matrix."""
     scale = jnp.abs(cov).max(axis=(0, 1))  # the squares of variances overflow long before they do
     axes = principal_axes(cov / scale, len(cov))
     return axes * jnp.sqrt(scale / jnp.sqrt(jnp.sum(axes * axes, axis=0)))
-
-
-@svd_root.defjvp
-def _svd_root_jvp(primals: tuple, tangents: tuple) -> tuple:
-    root = svd_root(primals[0])
-    _, basis, inverse = factorise(root, len(root))
-    symmetric = (tangents[0] + transpose(tangents[0])) / 2
-    tangent = product(symmetric, product(transpose(inverse), basis)) / 2
-    return root, _keep_orthogonal(root, tangent, len(root))
 
 
 def _screen(a: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -92,16 +96,30 @@ def _axes(a: jax.Array) -> jax.Array:
     return jnp.linalg.svd(screened)[2].T + poison
 
 
+def _moore_penrose_jvp(a: Matrix, da: Matrix) -> tuple[Matrix, Matrix]:
+    """Golub and Pereyra's formula, for a square matrix whose rank does not change."""
+    inverse, unit = _moore_penrose(a), identity(len(a), a.dtype)
+    left = product(product(inverse, transpose(inverse)), transpose(da))
+    right = product(transpose(da), product(transpose(inverse), inverse))
+    return inverse, (
+        product(left, unit - product(a, inverse))
+        + product(unit - product(inverse, a), right)
+        - product(product(inverse, da), inverse)
+    )
+
+
+@with_derivative(_moore_penrose_jvp)
+@each_run
+def _moore_penrose(a: jax.Array) -> jax.Array:
+    screened, poison = _screen(a)
+    return jnp.linalg.pinv(screened, negligible(a.dtype)) + poison
+
+
 def pseudo_inverse(a: Matrix) -> Matrix:
     """A generalised inverse whose notion of rank does not depend on the units of the rows."""
-
-    def invert(a: jax.Array) -> jax.Array:
-        screened, poison = _screen(a)
-        lengths = lax.stop_gradient(safe_sqrt(jnp.sum(screened**2, axis=1)))
-        scales = 1 / jnp.where(lengths > 0, lengths, jnp.inf)
-        return jnp.linalg.pinv(screened * scales[:, None], negligible(a.dtype)) * scales + poison
-
-    return map_runs(invert, a)
+    lengths = jnp.sqrt(squared_lengths(lax.stop_gradient(a)))
+    scales = 1 / jnp.where(lengths > 0, lengths, jnp.inf)
+    return _moore_penrose(a * scales[:, None]) * scales
 
 
 @one_kernel
@@ -137,6 +155,6 @@ def _jacobi(a: Matrix, *, size: int) -> Matrix:
         return count + 1, *lax.fori_loop(0, 2 * half - 1, turn, start)
 
     # Convergence is quadratic, so a sweep that met no cosine above √eps leaves them all near eps.
-    start = 0, a[:, :half], a[:, half:], jnp.ones((half, a.shape[-1]), bool)
+    start = vary_like((0, a[:, :half], a[:, half:], jnp.ones((half, a.shape[-1]), bool)), a)
     _, left, right, _ = lax.while_loop(lambda c: c[3].any() & (c[0] < _MAX_SWEEPS), sweep, start)
     return beside(left, right)[:, :size]

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._runtime.callbacks import remember
+from .._runtime.tracing import vary_like
+from .._runtime.watch import Unwatched
 
 
 class NoDerivativeError(TypeError):
@@ -36,10 +38,12 @@ def black_box(fn: Callable, size: int, *, vectorised: bool = False) -> Callable:
     if not isinstance(size, int | np.integer) or size < 1:
         raise ValueError(f"`size` must be a whole number, 1 or more, but it is {size!r}.")
 
+    box = Unwatched(fn)
+
     @functools.wraps(fn, updated=())
     def model_function(t: Array, x: Array, *rest: PyTree) -> Array:
         context, static = eqx.partition((t, *rest), eqx.is_array)
-        host = functools.partial(_on_host, fn, int(size), vectorised, static)
+        host = functools.partial(_on_host, box.fn, int(size), vectorised, static)
         shape = jax.ShapeDtypeStruct((int(size),), x.dtype)
 
         @jax.custom_jvp
@@ -47,7 +51,7 @@ def black_box(fn: Callable, size: int, *, vectorised: bool = False) -> Callable:
             return jax.pure_callback(host, shape, x, context, vmap_method="expand_dims")
 
         call.defjvp(_refuse)
-        return call(x, context)
+        return vary_like(call(x, context), x)
 
     return model_function
 

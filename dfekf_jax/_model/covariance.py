@@ -12,6 +12,7 @@ from .._data.arrays import Numbers, as_finite, as_floats, first_index, working_d
 from .._linalg.arrays import Flags, Matrix, all_finite, epsilon, identity, safe_sqrt
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.triangular import triangularise
+from .._runtime.devices import place_like
 
 T = TypeVar("T")
 
@@ -51,7 +52,8 @@ def as_covariance(name: str, value: Numbers | Factor, dtype: DTypeLike) -> Covar
             eps = max(epsilon(dtype), epsilon(working_dtype(value)))
             _check_semidefinite(name, exact, eps)
             array = array / 2 + array.T / 2
-    return Factor(jnp.asarray(array)) if factored else jnp.asarray(array)
+    placed = place_like(array, entries(value))
+    return Factor(placed) if factored else placed
 
 
 def _check_semidefinite(name: str, cov: np.ndarray, eps: float) -> None:
@@ -103,3 +105,25 @@ def root(cov: Covariance, size: int) -> tuple[Matrix, Flags]:
         return triangularise(array, 0), finite
     lower, valid = semidefinite_root(array)
     return lower, finite & valid
+
+
+def unused_entries(cov: Covariance, unread: Array) -> Array:
+    """The entries of one covariance that concern only the components that are `unread`."""
+    shape = entries(cov).shape
+    if len(shape) < 2:
+        return unread if shape else unread.all()
+    rows = jnp.broadcast_to(unread[:, None], shape)
+    return rows if isinstance(cov, Factor) else rows | unread
+
+
+def without_undefined(cov: Covariance, unread: Array) -> tuple[Covariance, Array]:
+    """One covariance with zeros for the `unread` components that have no variance, and those."""
+    array, factored = entries(cov), isinstance(cov, Factor)
+    if factored:
+        defined = jnp.isfinite(array).all(axis=tuple(range(1, array.ndim)))
+    else:
+        variances = jnp.diag(array) if array.ndim == 2 else array
+        defined = jnp.isfinite(variances) & (variances >= 0)
+    undefined = unread & ~defined
+    cleared = jnp.where(unused_entries(cov, undefined), 0, array)
+    return Factor(cleared) if factored else cleared, undefined

@@ -1,7 +1,7 @@
 """The `Model`."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._data.arrays import Numbers, as_finite, default_float, working_dtype
 from .._data.clock import HostFloat, Origin, Time, check_unit, read_start
+from .._runtime.devices import place_like
 from .covariance import Covariance, Factor, as_covariance, check_size, entries
 
 
@@ -66,13 +67,15 @@ class Model(eqx.Module):
         dtype = working_dtype(initial_mean, diffusion, *covariances)
         self.drift = _as_function("drift", drift)
         self.observation = _as_function("observation", observation)
-        self.initial_mean = jnp.atleast_1d(as_finite("initial_mean", initial_mean, dtype))
+        self.initial_mean = jnp.atleast_1d(
+            place_like(as_finite("initial_mean", initial_mean, dtype), initial_mean)
+        )
         self.initial_cov = as_covariance("initial_cov", initial_cov, dtype)
         self.diffusion_cov = as_covariance("diffusion_cov", diffusion_cov, dtype)
         if callable(diffusion):
             self.diffusion = _as_function("diffusion", diffusion)
         else:
-            self.diffusion = jnp.asarray(as_finite("diffusion", diffusion, dtype))
+            self.diffusion = place_like(as_finite("diffusion", diffusion, dtype), diffusion)
         if callable(observation_cov):
             self.observation_cov = _as_function("observation_cov", observation_cov)
         else:
@@ -115,7 +118,10 @@ def _as_function(name: str, fn: object) -> Callable:
     """A callable pytree with no function as a leaf, so that plain `jax.jit` accepts a Model."""
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function of (t, x, args), not a {type(fn).__name__}.")
-    return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+    if not jax.tree_util.all_leaves([fn]):
+        return fn
+    # A dataclass cannot be hashed or safely compared, but its bound method can.
+    return jax.tree_util.Partial(fn if isinstance(fn, Hashable) else fn.__call__)
 
 
 def _as_data(leaf: object) -> object:

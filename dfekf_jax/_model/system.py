@@ -2,21 +2,32 @@
 
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import Flags, Matrix, Vector, matmul
-from .components import by_components, join, split
-from .covariance import Covariance, Factor, check_size, entries, is_diagonal, root
+from .components import Parts, by_components, join, split
+from .covariance import (
+    Covariance,
+    Factor,
+    check_size,
+    entries,
+    is_diagonal,
+    root,
+    unused_entries,
+    without_undefined,
+)
 from .model import Model, count_sources
 from .points import Points, at_means, at_points
+from .unread import guard
 
 T = TypeVar("T")
+Unread = Bool[Array, "m ..."]
 
 
 class Noise(NamedTuple):
@@ -25,6 +36,11 @@ class Noise(NamedTuple):
     root: Matrix
     valid: Flags
     diagonal: bool
+    undefined: Unread  # components that were not read and have no variance; their rows are zero
+
+
+class ReadingNoise(Protocol):
+    def __call__(self, now: Moment, mean: Vector, unread: Unread | None = None) -> Noise: ...
 
 
 class System:
@@ -71,10 +87,17 @@ class System:
             return self.constant_g_star
         return self._times_q_root(at_means(self._g, now, mean))
 
-    def observe(self, now: Moment, x: Matrix) -> Matrix:
-        return at_points(self.h, now, Points.of(x)).array
+    def observe(self, now: Moment, x: Matrix, unread: Unread | None = None) -> Matrix:
+        """`h` on the columns of a matrix. No NaN in an `unread` component reaches a derivative."""
+        if unread is None:
+            return at_points(self.h, now, Points.of(x)).array
 
-    def reading_noise(self) -> Callable[[Moment, Vector], Noise]:
+        def guarded(context: tuple[Moment, Unread], parts: Parts) -> Parts:
+            return guard(self.h, split(context[1]), context[0], parts)
+
+        return at_points(guarded, (now, unread), Points.of(x)).array
+
+    def reading_noise(self) -> ReadingNoise:
         """The noise of a reading, as a function. A constant `R` is factorised once, here."""
         m = self.m
 
@@ -82,14 +105,23 @@ class System:
             check_size("observation_cov", cov, m, f"a reading has {m} components")
             return cov
 
-        def noise(cov: Covariance) -> Noise:
-            return Noise(*root(cov, m), is_diagonal(cov))
-
         if not callable(self.model.observation_cov):
-            constant = noise(_shared(check(self.model.observation_cov), self.dtype))
-            return lambda now, mean: constant
-        cov = jax.jit(self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype))))
-        return lambda now, mean: noise(at_means(cov, now, mean))
+            cov = _shared(check(self.model.observation_cov), self.dtype)
+            constant = Noise(*root(cov, m), is_diagonal(cov), jnp.zeros((m, 1), bool))
+            return lambda now, mean, unread=None: constant
+        fn = jax.jit(self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype))))
+
+        def where_defined(context: tuple[Moment, Unread], x: Array) -> tuple[Covariance, Unread]:
+            now, unread = context
+            unused = unused_entries(fn.eval_shape(now, x), unread)
+            return without_undefined(guard(fn, unused, now, x), unread)
+
+        def varying(now: Moment, mean: Vector, unread: Unread | None = None) -> Noise:
+            unread = jnp.zeros((m, 1), bool) if unread is None else unread
+            cov, undefined = at_means(where_defined, (now, unread), mean)
+            return Noise(*root(cov, m), is_diagonal(cov), undefined)
+
+        return varying
 
     def wrap(self, difference: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
         """A difference of readings, with its angles brought into [−π, π]."""

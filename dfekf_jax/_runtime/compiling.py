@@ -1,31 +1,92 @@
-"""The border between Python and compiled code."""
+"""The border between Python and compiled code, and the programs that are kept for the next call."""
 
+import collections
 import functools
-from collections.abc import Callable
-from typing import TypeVar
+import gc
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Generic, TypeVar
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from .callbacks import reraising
-from .tracing import Static, rejoin, separate
+from .limits import memory_maps_are_scarce
+from .settings import library_settings
+from .tracing import Static, rejoin, separate, vary_like
+from .watch import Identity, Watch
 
 T = TypeVar("T")
+
+MAX_PROGRAMS = 64
+_MIN_PROGRAMS = 8
+
+
+class _Program(Generic[T]):
+    """One function for one structure and set of shapes. JAX frees its code when this is dropped."""
+
+    def __init__(self, fn: Callable[..., T], static: Static) -> None:
+        self.watch = watch = Watch(_node_data(static.structure), static.leaves)
+
+        def traced(data: list) -> T:
+            # Inside `shard_map`, a loop's carry must vary over the same axes from the start.
+            arguments = rejoin(vary_like(data, data, watch.tracers), static)
+            result = fn(*arguments)
+            watch.drop_changed()
+            return result
+
+        traced.__name__ = fn.__name__
+        self.run = jax.jit(traced)
+
+
+def _node_data(structure: PyTreeDef) -> Iterator[object]:
+    """The classes of a pytree's nodes and their static contents, such as a Partial's function."""
+    yield structure.node_data()
+    for child in structure.children():
+        yield from _node_data(child)
+
+
+_programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+def _program(fn: Callable[..., T], static: Static, data: list) -> _Program[T]:
+    constants = tuple(leaf if leaf is None else _as_key(leaf) for leaf in static.leaves)
+    key = fn, static.structure, constants, tuple(getattr(leaf, "shape", ()) for leaf in data)
+    with _lock:
+        program = _programs.pop(key, None)
+        if program is None or not program.watch.is_current():
+            _make_room()
+            program = _Program(fn, static)
+        _programs[key] = program
+    return program
+
+
+def _as_key(leaf: object) -> Hashable:
+    try:
+        hash(leaf)
+    except TypeError:
+        return Identity(leaf)
+    return type(leaf), leaf
+
+
+def _make_room() -> None:
+    """Drop the programs that have gone unused the longest."""
+    while len(_programs) >= MAX_PROGRAMS:
+        _programs.popitem(last=False)
+    if len(_programs) > _MIN_PROGRAMS and memory_maps_are_scarce():
+        for _ in range(len(_programs) // 2):
+            _programs.popitem(last=False)
+        gc.collect()
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit`, with arrays and Python floats as data and all other leaves static."""
 
-    def traced(static: Static, data: list) -> T:
-        # A GPU's default rounds the factors of a product, which would swamp small differences.
-        with jax.default_matmul_precision("highest"):
-            return fn(*rejoin(data, static))
-
-    traced.__name__ = fn.__name__
-    jitted = jax.jit(traced, static_argnums=0)
-
     @functools.wraps(fn)
     def call(*arguments: object) -> T:
         data, static = separate(arguments)
-        return reraising(jitted, static, data)
+        with library_settings():
+            return reraising(_program(fn, static, data).run, data)
 
     return call

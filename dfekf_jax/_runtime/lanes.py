@@ -12,16 +12,20 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from .compiling import compiled
-from .threads import count_cores, in_threads, one_blas_thread
-from .tracing import is_eager, rejoin, separate
+from .devices import Place, all_free_devices, free_devices, move, with_sharding
+from .limits import count_cores
+from .threads import in_threads, one_blas_thread
+from .tracing import Static, is_eager, rejoin, separate
 
 T = TypeVar("T")
 Program = Callable[..., T]
+
+_WHOLE = PartitionSpec()
 
 
 class Single(NamedTuple):
@@ -42,86 +46,82 @@ def _runs_last(data: PyTree) -> PyTree:
     )
 
 
+def _is_own(leaf: Single | Array) -> bool:
+    """Whether a leaf differs between runs."""
+    return not isinstance(leaf, Single) and len(leaf) > 1
+
+
 def _map_own(fn: Callable[[Array], ArrayLike], data: PyTree) -> PyTree:
-    """Apply `fn` to the leaves that differ between runs."""
-    return jax.tree.map(
-        lambda a: a if _is_single(a) or len(a) == 1 else fn(a), data, is_leaf=_is_single
-    )
+    return jax.tree.map(lambda a: fn(a) if _is_own(a) else a, data, is_leaf=_is_single)
+
+
+def one_run(program: Program[T], *data: PyTree, place: Place = None) -> T:
+    """Apply a program that gives one result, which comes without a run axis."""
+    return _one_run(*move((program, data), place))
 
 
 @compiled
-def one_run(program: Program[T], *data: PyTree) -> T:
-    """Apply a program that gives one result, which comes without a run axis."""
+def _one_run(program: Program[T], data: tuple) -> T:
+    program, data = with_sharding((program, data), _WHOLE)
     return jax.tree.map(lambda leaf: leaf[..., 0], program(*_runs_last(data)))
 
 
-class _Share(NamedTuple):
-    """What one worker takes: `blocks` in turn, each of `lanes` runs at once."""
-
-    blocks: int
-    lanes: int
-
-
 def many_runs(
-    program: Program[T], data: PyTree, runs: int, large: bool, wanted: int | None = None
+    program: Program[T], data: tuple, runs: int, *, large: bool, wanted: int | None, place: Place
 ) -> T:
     """Apply a program to `runs` runs. A `large` run fills the vector lanes by itself.
 
     If `wanted` is given, only that many runs are needed, and the rest hold arbitrary values. It is
     data, so zero compiles the program without running it.
     """
-    devices = _devices()
-    on_cpu = devices[0].platform == "cpu"
-    threaded = on_cpu and len(devices) == 1 and is_eager()
-    workers = min(count_cores() if threaded else len(devices), runs)
-    share = _divide(-(-runs // workers), block_size(large) if on_cpu else runs)
-    workers = -(-runs // (share.blocks * share.lanes))
+    count, eager = None if wanted is None else np.int32(wanted), is_eager()
+    if place is None and eager and not jax.sharding.get_abstract_mesh().manual_axes:
+        place = all_free_devices()
+    device = place if isinstance(place, jax.Device) else free_devices()[0]
+    widest = block_size(large) if device.platform == "cpu" else runs
+    if isinstance(place, Mesh | AbstractMesh):
+        return _on_mesh(move(program, place), _gather(data, place), count, runs, widest, place)
+    if not (eager and device.platform == "cpu"):
+        return _all_in_turn(*move((program, data), place), count, runs, widest)
+
+    lanes = _block_width(-(-runs // min(count_cores(), runs)), widest)
+    workers = min(count_cores(), -(-runs // lanes))
+    program, on_host = move(program, place), jax.device_get(data)
 
     def block(first: int) -> T:
         # Cut on the host, so that the program does not depend on the number of blocks.
-        chosen = np.minimum(np.arange(first, first + share.lanes), runs - 1)
-        own = _map_own(lambda leaf: np.asarray(leaf)[chosen], data)
-        needed = None if wanted is None else np.int32(wanted - first)
-        return _one_block(program, own, needed, share.lanes)
+        chosen = np.minimum(np.arange(first, first + lanes), runs - 1)
+        own = _map_own(lambda leaf: leaf[chosen], on_host)
+        return _one_block(program, own, None if count is None else np.int32(count - first), lanes)
 
-    count = None if wanted is None else np.int32(wanted)
-    if threaded:
-        with one_blas_thread() if large and workers > 1 else nullcontext():
-            return in_threads(block, runs, share.lanes, workers)
-    if workers == 1:
-        return _in_turn(program, data, count, share, runs)
-    mesh = Mesh(np.array(devices[:workers]), ("runs",))
-    return _on_devices(program, data, count, share, runs, mesh)
+    with one_blas_thread if large and workers > 1 else nullcontext():
+        return move(in_threads(block, runs, lanes, workers), place)
 
 
-def _divide(runs: int, widest: int) -> _Share:
-    """Equal blocks, filled up to whole vector registers."""
-    blocks = -(-runs // widest)
-    lanes = -(-runs // blocks)
-    return _Share(blocks, lanes if lanes == 1 else lanes + -lanes % (4 if lanes > 16 else 2))
+def _gather(data: tuple, mesh: Mesh | AbstractMesh) -> tuple:
+    """Move the arrays that are on devices. Those on the host go straight to their own."""
+    return jax.tree.map(lambda a: move(a, mesh) if isinstance(a, jax.Array) else a, data)
+
+
+def _block_width(runs: int, widest: int) -> int:
+    """That of equal blocks, filled up to whole vector registers."""
+    lanes = -(-runs // -(-runs // widest))
+    return lanes if lanes == 1 else lanes + -lanes % (4 if lanes > 16 else 2)
 
 
 def block_size(large: bool) -> int:
     """How many runs a device should take at once."""
-    if _devices()[0].platform != "cpu":
+    if free_devices()[0].platform != "cpu":
         return 4096
     return 1 if large else 64  # a block should stay in the cache
 
 
 def count_workers() -> int:
-    devices = _devices()
+    devices = free_devices()
     return count_cores() if len(devices) == 1 and devices[0].platform == "cpu" else len(devices)
 
 
-def _devices() -> list:
-    """This process's devices, unless the caller has already said where the work goes."""
-    chosen = jax.default_device.value
-    if chosen is not None:
-        return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
-    return jax.local_devices()[: None if jax.sharding.get_abstract_mesh().empty else 1]
-
-
-def _block(program: Program[T], data: PyTree, wanted: Array | None, lanes: int) -> T:
+def _block(program: Program[T], data: tuple, wanted: Array | None, lanes: int) -> T:
     """The results for data that holds `lanes` runs, with those on the first axis again."""
 
     def run() -> T:
@@ -136,42 +136,53 @@ def _block(program: Program[T], data: PyTree, wanted: Array | None, lanes: int) 
     return jax.lax.cond(wanted > 0, run, lambda: jax.tree.map(jnp.zeros_like, nothing))
 
 
-_one_block = compiled(_block)
+def _in_turn(program: Program[T], data: tuple, wanted: Array | None, runs: int, widest: int) -> T:
+    """One block after another. Lanes past the last run repeat it."""
+    lanes = _block_width(runs, widest)
+
+    def block(first: Array) -> T:
+        own = _map_own(lambda leaf: leaf.at[first + jnp.arange(lanes)].get(mode="clip"), data)
+        return _block(program, own, None if wanted is None else wanted - first, lanes)
+
+    if runs <= lanes:
+        return jax.tree.map(lambda leaf: leaf[:runs], block(jnp.int32(0)))
+    results = jax.lax.map(block, jnp.arange(0, runs, lanes, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:runs], results)
 
 
-def _blocks(
-    program: Program[T], data: PyTree, wanted: Array | None, share: _Share, worker: Array | int
-) -> T:
-    """The results of one worker's share. Lanes past the last run repeat it."""
-
-    def block(first: jax.Array) -> T:
-        own = _map_own(lambda leaf: leaf.at[first + jnp.arange(share.lanes)].get(mode="clip"), data)
-        return _block(program, own, None if wanted is None else wanted - first, share.lanes)
-
-    firsts = (worker * share.blocks + jnp.arange(share.blocks, dtype=jnp.int32)) * share.lanes
-    if share.blocks == 1:
-        return block(firsts[0])
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(block, firsts))
-
-
-@compiled
-def _in_turn(
-    program: Program[T], data: PyTree, wanted: Array | None, share: _Share, runs: int
-) -> T:
-    return jax.tree.map(lambda leaf: leaf[:runs], _blocks(program, data, wanted, share, 0))
+_one_block, _all_in_turn = compiled(_block), compiled(_in_turn)
 
 
 @compiled
-def _on_devices(
-    program: Program[T], data: PyTree, wanted: Array | None, share: _Share, runs: int, mesh: Mesh
+def _on_mesh(
+    program: Program[T],
+    data: tuple,
+    wanted: Array | None,
+    runs: int,
+    widest: int,
+    mesh: Mesh | AbstractMesh,
 ) -> T:
-    arrays, static = separate((program, data, wanted))
+    """An equal share of the runs for each device."""
+    each, spread = -(-runs // mesh.size), PartitionSpec(mesh.axis_names)
+    spare = each * mesh.size - runs
+    leaves, structure = jax.tree.flatten(data, is_leaf=_is_single)
+    own = [leaf if _is_own(leaf) else None for leaf in leaves]
+    rest = [None if _is_own(leaf) else leaf for leaf in leaves]
+    if spare:
+        own = jax.tree.map(
+            lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], spare, axis=0)]),
+            with_sharding(own, _WHOLE),
+        )
+    shared, static = separate((program, rest, wanted))
 
-    def work(arrays: list) -> T:
-        program, data, wanted = rejoin(arrays, static)
-        return _blocks(program, data, wanted, share, jax.lax.axis_index("runs"))
+    def work(shared: list, own: list) -> T:
+        program, rest, wanted = rejoin(shared, static)
+        data = rejoin(own, Static(structure, tuple(rest)))
+        first = jax.lax.axis_index(mesh.axis_names) * each
+        return _in_turn(program, data, None if wanted is None else wanted - first, each, widest)
 
-    sharded = jax.shard_map(
-        work, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec("runs"), check_vma=False
+    on_each = jax.shard_map(
+        work, mesh=mesh, in_specs=(_WHOLE, spread), out_specs=spread, check_vma=False
     )
-    return jax.tree.map(lambda leaf: leaf[:runs], sharded(arrays))
+    results = on_each(with_sharding(shared, _WHOLE), with_sharding(own, spread, mesh))
+    return jax.tree.map(lambda a: a[:runs], with_sharding(results, _WHOLE)) if spare else results

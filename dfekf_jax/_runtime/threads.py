@@ -3,12 +3,12 @@
 XLA keeps a loop on one core, but programs that come from different threads run side by side.
 """
 
+import contextlib
 import functools
 import math
-import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
@@ -22,10 +22,6 @@ T = TypeVar("T")
 
 # JAX adopts host memory without a copy if it begins at a multiple of this many bytes.
 _ALIGNMENT = 64
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(block: Callable[[int], T], runs: int, lanes: int, workers: int) -> T:
@@ -57,9 +53,29 @@ def _allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def one_blas_thread() -> AbstractContextManager:
-    """Keep LAPACK's own threads from spinning on cores that all have a worker."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+class _OneBlasThread:
+    """Keeps LAPACK's own threads from spinning on cores that all have a worker.
+
+    The limit is the whole process's, so the last of several callers lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @functools.cache

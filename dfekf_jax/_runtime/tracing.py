@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ def namespace(*values: object) -> ModuleType:
 class Static(NamedTuple):
     """All of a pytree but its arrays and floats, which are None among the leaves."""
 
-    structure: Hashable
+    structure: PyTreeDef
     leaves: tuple[object, ...]
 
 
@@ -58,6 +59,34 @@ def separate(tree: PyTree) -> tuple[list, Static]:
 def rejoin(data: list, static: Static) -> PyTree:
     leaves = (b if a is None else a for a, b in zip(data, static.leaves, strict=True))
     return jax.tree.unflatten(static.structure, leaves)
+
+
+def hoist(
+    fn: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[Callable[[list[Array]], list[Array]], list[Array], Jaxpr, PyTreeDef]:
+    """`fn` on a list of all the arrays that it reads, closures included, as a custom rule needs it.
+
+    Returns that function, the list, its jaxpr, and the structure of the result.
+    """
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+
+    def flat(arrays: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
+
+    return flat, [*closed.consts, *jax.tree.leaves(arguments)], jaxpr, jax.tree.structure(shapes)
+
+
+def vary_like(tree: T, *others: PyTree) -> T:
+    """Inside `shard_map`, mark `tree` as varying over every mesh axis that any of `others` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes_of(leaf: Array) -> frozenset[str]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves(others)))
+    return jax.tree.map(lambda a: jax.lax.pcast(a, tuple(axes - axes_of(a)), to="varying"), tree)
 
 
 @functools.cache

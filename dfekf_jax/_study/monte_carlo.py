@@ -1,8 +1,8 @@
 """`monte_carlo`: simulate and filter in chunks, keeping running statistics."""
 
-import os
+import functools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import jax
@@ -16,15 +16,20 @@ from .._inference.passes import warn_of_rounding
 from .._method.method import DEFAULT_METHOD, Method, check_method
 from .._method.schemes import Scheme
 from .._model.model import Model, check_model
+from .._runtime.files import FilePath
 from .._runtime.lanes import block_size, count_workers
+from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
 from . import identity, processes, storage
+from .probes import Probes
 from .storage import Record
 from .study import Study
 from .tally import Tally, score
 from .truth import Truth
 
 MAX_RUNS = 10**8
+# Nine for its error and status, with room to grow, and once more while the file is written.
+_BYTES_FOR_A_RUN = 27
 
 
 def monte_carlo(
@@ -41,7 +46,7 @@ def monte_carlo(
     interpolation: str = "hold",
     gate: float | None = None,
     bound: bool = True,
-    path: str | os.PathLike | None = None,
+    path: FilePath | None = None,
     chunk: int | None = None,
     progress: bool | str = True,
 ) -> Study:
@@ -77,8 +82,8 @@ def monte_carlo(
         "model": prepare(model, times, None, DEFAULT_METHOD, options),
         "truth": prepare(truth, times, None, DEFAULT_METHOD, options),
     }
-    for method in methods.values():  # too fine a mesh is refused now, and not after the others ran
-        prepare(model, times, None, method, options)
+    # Too fine a mesh is refused now, and not after the other methods have run.
+    meshes = [_substeps(model, times, method, options) for method in methods.values()]
     if truth.initial_mean.shape != model.initial_mean.shape:
         raise ValueError(
             f"`truth` has {len(truth.initial_mean)} states, "
@@ -98,16 +103,21 @@ def monte_carlo(
         "model": identity.digest((model, model.angles)),
         "truth": identity.digest((truth, truth.angles)),
     }
-    record = _resume(path, settings, jobs)
+    size = _chunk_size(chunk, runs, jobs["model"])
+    _check_memory(runs, len(methods), jobs["model"]._replace(runs=size))
+    simulator = functools.cache(
+        lambda: Truth(key, truth, times, scheme, start, size, options._replace(gate=None))
+    )
+    record = _resume(path, settings, jobs, simulator)
     if record is not None and all(tally.done == runs for tally in record.tallies.values()):
         return Study(record)
 
     label = f"{progress} " if isinstance(progress, str) else ""
     with progress_bar(runs * len(methods), bool(progress) and jax.process_index() == 0) as show:
-        size = _chunk_size(chunk, runs, jobs["model"])
-        source = Truth(key, truth, times, scheme, start, size, options._replace(gate=None))
+        source = simulator()
         if record is None:
-            record = _begin(settings, jobs, methods, source, source.bound(runs) if bound else None)
+            meshes.append(_substeps(truth, times, Method(scheme=source.scheme), options))
+            record = _begin(settings, jobs, source, np.max(meshes, axis=0))
         keeper = _Keeper(path, record)
         try:
             for name in _advance(record, source, model, methods, options):
@@ -137,14 +147,26 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     share = -(-runs // jax.process_count())
     if chunk is not None:
         return min(as_count("chunk", chunk), share)
-    n = len(job.setup.model.initial_mean)
+    n = job.n
     workers = int(processes.from_all(np.array([count_workers()])).min())
     fits = 2**24 // (job.data.timeline.times.shape[1] * n * n)  # what a worker holds of its runs
     largest = workers * max(min(4 * block_size(job.large), fits), 1)
     return -(-share // -(-share // largest))
 
 
-def _resume(path: str | os.PathLike | None, settings: dict, jobs: dict[str, Job]) -> Record | None:
+def _substeps(model: Model, times: Times, method: Method, options: Options) -> np.ndarray:
+    return np.asarray(prepare(model, times, None, method, options).data.timeline.substeps)
+
+
+def _check_memory(runs: int, methods: int, chunk: Job) -> None:
+    chunk.check_memory(chunk.n * (chunk.n + 3) + 5, "Give a smaller `chunk`.")
+    causes = {"`runs`": runs, "`methods`": methods}
+    check_memory(runs * methods * _BYTES_FOR_A_RUN, causes, "Split the study.", on_host=True)
+
+
+def _resume(
+    path: FilePath | None, settings: dict, jobs: dict[str, Job], simulator: Callable[[], Truth]
+) -> Record | None:
     record = storage.read(path) if path is not None and Path(path).exists() else None
     done = -1 if record is None else sum(tally.done for tally in record.tallies.values())
     if len(set(processes.from_all(np.array([done]))[:, 0])) > 1:
@@ -153,22 +175,22 @@ def _resume(path: str | os.PathLike | None, settings: dict, jobs: dict[str, Job]
         identity.refuse(
             path, [name for name in settings if record.settings.get(name) != settings[name]]
         )
-        probes = {name: identity.probe(job, record.probes["states"]) for name, job in jobs.items()}
-        changed = (
-            name for name in jobs if not identity.same_values(record.probes[name], probes[name])
-        )
+        probes = Probes(record.probes)
+        changed = [name for name, job in jobs.items() if not probes.match(name, job)]
+        if not (changed or probes.complete):
+            source = simulator()
+            if not probes.match_path(source.first_path()[1:], source.nudged_path()):
+                changed = ["truth"]
         identity.refuse(path, [f"the functions of {name}" for name in changed])
     return record
 
 
-def _begin(
-    settings: dict, jobs: dict[str, Job], methods: dict, source: Truth, bound: np.ndarray | None
-) -> Record:
-    path = np.asarray(source.runs(0, 1)[1])[0]
-    states = path[identity.probe_indices(len(path))]
-    probes = {"states": states} | {name: identity.probe(job, states) for name, job in jobs.items()}
-    tallies = {name: Tally.empty(*path.shape) for name in methods}
-    return Record(settings, np.array(jobs["model"].data.timeline.times[0]), probes, tallies, bound)
+def _begin(settings: dict, jobs: dict[str, Job], source: Truth, substeps: np.ndarray) -> Record:
+    path = source.first_path()
+    tallies = {name: Tally.empty(*path[1:].shape) for name, _ in settings["methods"]}
+    bound = source.bound(settings["runs"]) if settings["bound"] else None
+    times = np.array(jobs["model"].data.timeline.times[0])
+    return Record(settings, times, Probes.take(jobs, path, substeps).arrays, tallies, bound)
 
 
 def _advance(
@@ -208,7 +230,7 @@ def _advance(
 class _Keeper:
     """Writes the record from the first process, spending at most a tenth of the time on it."""
 
-    def __init__(self, path: str | os.PathLike | None, record: Record) -> None:
+    def __init__(self, path: FilePath | None, record: Record) -> None:
         self.path, self.record = path if jax.process_index() == 0 else None, record
         self.keep(now=True)  # a path that cannot be written shows before the work, not after it
 

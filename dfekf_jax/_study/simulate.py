@@ -14,6 +14,7 @@ from .._inference.sweep import sweep
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.schemes import Scheme
 from .._model.model import Model
+from .._runtime.devices import unplace
 from .._runtime.tracing import is_traced
 
 
@@ -32,6 +33,7 @@ def draw_runs(
 ) -> tuple[Array, Array, Array]:
     """The starts, states and readings of the job's runs, which are numbered from `first`."""
     draw_start = as_choice("start", start, ("draw", "mean")) == "draw"
+    job.check_memory(job.n + 1, "Simulate fewer at a time; monte_carlo does so by its `chunk`.")
     indices = np.arange(first, first + (job.runs or 1), dtype=np.uint32)
     return job.run(_paths, indices, wanted=wanted, key=as_key(key), draw_start=draw_start)
 
@@ -62,7 +64,7 @@ def simulate(
     runs = None if runs is None else as_count("runs", runs)
     options = Options(inputs, interpolation)
     job = prepare(model, times, None, Method(scheme=scheme), options, runs=runs)
-    _, states, ys = draw_runs(job, key, start)
+    states, ys = unplace(draw_runs(job, key, start)[1:])
     if not is_traced(states, ys) and not (np.isfinite(states).all() and np.isfinite(ys).all()):
         warnings.warn(
             "Some simulated states or readings are not finite. Give `scheme` more substeps, and "

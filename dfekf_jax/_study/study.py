@@ -2,7 +2,6 @@
 
 import io
 import math
-import os
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -13,9 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from .._data.status import Status
+from .._runtime.files import FilePath
 from . import storage
 from .consistency import check_level, chi_square_band
-from .files import write_csv
+from .csv_file import write_csv
 from .tally import Tally
 
 T = TypeVar("T")
@@ -132,16 +132,16 @@ class Study:
         """`[2, K]`, where `nis` should lie at each time."""
         return self._each(lambda tally: tally.mean(chi_square_band(tally.nis_dof, level)))
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a versioned `.npz` file, atomically and with no pickle."""
         storage.write(path, self._record)
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> "Study":
+    def load(cls, path: FilePath) -> "Study":
         """Read a file from `save` or from `monte_carlo(path=...)`, finished or not."""
         return cls(storage.read(path))
 
-    def to_csv(self, path: str | os.PathLike) -> None:
+    def to_csv(self, path: FilePath) -> None:
         """Write the table, with one row for each method."""
         rows = self._rows()
         write_csv(path, [list(rows[0]), *(list(row.values()) for row in rows)])

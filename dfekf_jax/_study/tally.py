@@ -74,7 +74,8 @@ class Tally(NamedTuple):
         return Tally._make([run_squares, scores.status.astype(np.int8), *sums, np.asarray(seconds)])
 
     def then(self, later: "Tally") -> "Tally":
-        by_run = map(np.append, self[:2], later[:2])
+        """Both tallies as one, which takes over the spare room of this one."""
+        by_run = map(_extended, self[:2], later[:2])
         return Tally._make([*by_run, *map(np.add, self[2:], later[2:])])
 
     @property
@@ -87,3 +88,17 @@ class Tally(NamedTuple):
 
     def mean(self, sums: np.ndarray) -> np.ndarray:
         return sums / self.finished if self.finished else np.full_like(sums, np.nan)
+
+
+def _extended(values: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """`np.append` in time proportional to `more`: the result is the start of a longer array."""
+    room, size = values.base, len(values) + len(more)
+    if not isinstance(room, _Room) or len(room) < size:
+        room = _Room(2 * size, values.dtype)
+        room[: len(values)] = values
+    room[len(values) : size] = more
+    return np.ndarray(size, values.dtype, room)
+
+
+class _Room(np.ndarray):
+    """An array that `_extended` made, and may fill further."""

@@ -18,6 +18,8 @@ from .._method.schemes import RungeKutta, Scheme
 from .._method.transforms import DerivativeFree, Jacobian
 from .._model.black_box import NoDerivativeError
 from .._model.model import Model
+from .._runtime.tracing import replaced
+from .probes import nudge
 from .simulate import draw_runs
 
 
@@ -51,6 +53,18 @@ class Truth:
         method = Method(scheme=scheme)
         job = prepare(self.model, self.times, None, method, self.options, runs=self.size)
         return draw_runs(job, self.key, self.start, first, wanted)
+
+    def first_path(self) -> np.ndarray:
+        """`[K + 1, n]`, the start and the states of run 0."""
+        starts, states, _ = map(np.asarray, self._opening)
+        return np.concatenate([starts[:1], states[0]])
+
+    def nudged_path(self) -> np.ndarray:
+        """`[K, n]`, the states of run 0 from a start that differs by about its rounding."""
+        mean = nudge(np.asarray(self.model.initial_mean), self.first_path())
+        model = replaced(self.model, initial_mean=jnp.asarray(mean, self.model.initial_mean.dtype))
+        twin = Truth(self.key, model, self.times, self.scheme, self.start, self.size, self.options)
+        return twin.first_path()[1:]
 
     def _fine_scheme(self) -> Scheme:
         """At least 32 steps to the mean interval, and 8 to the first run's fastest time scale."""

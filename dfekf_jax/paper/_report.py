@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._study.files import write_csv
+from .._study.csv_file import write_csv
 from .._study.study import Study, as_table, describe_causes
 from ._published import published
 

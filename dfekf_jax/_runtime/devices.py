@@ -1,0 +1,127 @@
+"""Where a call runs: where the user put its data, or else on all of this process's devices."""
+
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from .tracing import is_eager
+
+T = TypeVar("T")
+
+# None stands for data that nobody has placed.
+Place: TypeAlias = jax.Device | Mesh | AbstractMesh | None
+
+_OUR_AXIS = "dfekf_runs"
+
+
+def find_place(*trees: object) -> Place:
+    """The mesh that is in force, or the place of the largest array that has one.
+
+    A transformation does not say on which device its values are, but JAX then sees to that.
+    """
+    context = jax.sharding.get_abstract_mesh()
+    if context.manual_axes:
+        return None
+    if not context.empty:
+        return jax.sharding.get_mesh() if is_eager() else context
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    if not is_eager():
+        meshes = (jax.typeof(a).sharding.mesh for a in arrays if isinstance(a, jax.core.Tracer))
+        return next((mesh for mesh in meshes if not mesh.empty), None)
+    placed = [array for array in arrays if array.committed]
+    if not placed:
+        return None
+    return _place_of(max(placed, key=lambda array: (not _is_ours(_place_of(array)), array.size)))
+
+
+def _place_of(array: jax.Array) -> jax.Device | Mesh:
+    if isinstance(array.sharding, NamedSharding):
+        return array.sharding.mesh
+    devices = sorted(array.devices(), key=lambda device: device.id)
+    return devices[0] if len(devices) == 1 else _mesh_of(devices)
+
+
+def _mesh_of(devices: list[jax.Device]) -> Mesh:
+    return Mesh(np.array(devices), (_OUR_AXIS,))
+
+
+def _is_ours(place: Place) -> bool:
+    return isinstance(place, Mesh) and place.axis_names == (_OUR_AXIS,)
+
+
+def free_devices() -> list[jax.Device]:
+    """This process's devices, unless `jax.default_device` has said where work goes."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def all_free_devices() -> Mesh | None:
+    """One mesh for batches of every size, so that their results can meet; or None."""
+    devices = free_devices()
+    return _mesh_of(devices) if len(devices) > 1 else None
+
+
+def move(tree: T, place: Place) -> T:
+    """Copy to `place` whatever is not there."""
+    if place is None or isinstance(place, AbstractMesh):
+        return tree
+    target = NamedSharding(place, PartitionSpec()) if isinstance(place, Mesh) else place
+
+    def moved(leaf: object) -> object:
+        there = isinstance(leaf, jax.Array) and leaf.committed and _place_of(leaf) == place
+        return jax.device_put(leaf, target) if _is_numeric(leaf) and not there else leaf
+
+    return jax.tree.map(moved, tree)
+
+
+def _is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) or (
+        isinstance(leaf, np.ndarray) and leaf.dtype.kind in "bif"
+    )
+
+
+def place_like(value: np.ndarray | jax.Array, original: object) -> jax.Array:
+    """A value that was checked on the host, back where the user had put it."""
+    array = jax.numpy.asarray(value)
+    placed = isinstance(value, np.ndarray) and isinstance(original, jax.Array) and is_eager()
+    return move(array, find_place(original)) if placed else array
+
+
+def unplace(tree: T) -> T:
+    """Results from our own mesh as arrays that go wherever they are next used."""
+
+    def freed(leaf: jax.Array) -> jax.Array:
+        return jax.numpy.asarray(np.asarray(leaf)) if _is_ours(_place_of(leaf)) else leaf
+
+    return jax.tree.map(freed, tree) if is_eager() else tree
+
+
+def with_sharding(tree: T, spec: PartitionSpec, mesh: Mesh | AbstractMesh | None = None) -> T:
+    """Under explicit sharding, where it is part of each array's type, give them all this one."""
+
+    def resharded(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        own = jax.typeof(leaf).sharding.mesh if mesh is None else mesh
+        if AxisType.Explicit not in own.axis_types:
+            return leaf
+        return jax.sharding.reshard(leaf, NamedSharding(own, spec))
+
+    return jax.tree.map(resharded, tree)
+
+
+def on_each_shard(fn: Callable[[jax.Array], T], array: jax.Array) -> T:
+    """`fn(array)`, where `fn` treats the entries of an explicitly sharded axis independently.
+
+    Its results have the axes of `array`.
+    """
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return fn(array)
+    spec = sharding.spec
+    return jax.shard_map(fn, mesh=sharding.mesh, in_specs=spec, out_specs=spec)(array)
