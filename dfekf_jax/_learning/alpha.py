@@ -76,17 +76,18 @@ def tune_alpha(
     # A black box's gradient is dear, so the scan asks only for values.
     value = functools.cache(lambda z: objective.value(np.array([z])))
     best = bounds[1]
+    default = value(best)  # first, since a black box may refuse the far points of a small alpha
     for reach, count in (np.ptp(bounds), 41), (np.ptp(bounds) / 20, 9):
         grid = np.unique(np.clip(best + np.linspace(-reach, reach, count), *bounds))
         best = min(grid, key=value)
     start = objective(np.array([best]))
     if not np.isfinite(start.loss):
-        default = objective(bounds[1:])
-        raise_on_failure(None, default.verdict.status, default.verdict.failed_at)
+        verdict = objective(bounds[1:]).verdict
+        raise_on_failure(None, verdict.status, verdict.failed_at)
         return with_alpha(np.exp(best))  # the filter runs, but has no gradient to refine by
     refined = itertools.takewhile(lambda p: p.z[0] <= bounds[1], lbfgs(objective, start))
     *_, point = start, *itertools.islice(refined, 10)
-    worthwhile = value(bounds[1]) - point.loss > max(1e-6, 100 * objective.eps * abs(point.loss))
+    worthwhile = default - point.loss > max(1e-6, 100 * objective.eps * abs(point.loss))
     return with_alpha(np.exp(point.z[0]) if worthwhile else largest)
 
 
