@@ -113,10 +113,23 @@ def cuthbert(problem: Problem, substeps: int) -> Run:
 
 
 def cd_dynamax(problem: Problem, substeps: int) -> Run:
+    p = _plain(problem)
+    settings = {"dt0": p.step / substeps, "max_steps": substeps + 1}  # for its default, Dopri5
+    return cd_dynamax_filter(p.f, p.h, p.g, p.r_root, (p.mean, p.cov), problem.times, settings)
+
+
+def cd_dynamax_filter(
+    f: Callable,
+    h: Callable,
+    g: jax.Array,
+    r_root: jax.Array,
+    prior: tuple[jax.Array, jax.Array],
+    times: np.ndarray,
+    settings: dict,
+) -> Run:
+    """The prior is at the first of the `times`, and the `settings` go to Diffrax."""
     from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as parts
     from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import inference_ekf
-
-    p = _plain(problem)
 
     class Function(NamedTuple):
         fn: Callable
@@ -124,22 +137,21 @@ def cd_dynamax(problem: Problem, substeps: int) -> Run:
         def f(self, x: jax.Array, u: Any = None, t: Any = None) -> jax.Array:
             return self.fn(x)
 
-    settings = {"dt0": p.step / substeps, "max_steps": substeps + 1}  # for its default, Dopri5
     options = inference_ekf.EKFHyperParams(diffeqsolve_settings=settings)
     matrix = parts.LearnableMatrix
 
     def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
         params = parts.ParamsCDNLGSSM(
-            parts.ParamsLGSSMInitial(parts.LearnableVector(p.mean), matrix(p.cov)),
+            parts.ParamsLGSSMInitial(parts.LearnableVector(prior[0]), matrix(prior[1])),
             parts.ParamsCDNLGSSMDynamics(
-                Function(p.f), matrix(scales[0] * p.g), matrix(jnp.eye(len(p.g))), 1.0
+                Function(f), matrix(scales[0] * g), matrix(jnp.eye(len(g))), 1.0
             ),
-            parts.ParamsCDNLGSSMEmissions(Function(p.h), matrix((scales[1] * p.r_root) ** 2)),
+            parts.ParamsCDNLGSSMEmissions(Function(h), matrix((scales[1] * r_root) ** 2)),
         )
         result = inference_ekf.extended_kalman_filter(
             params,
             ys,
-            jnp.asarray(problem.times)[:, None],
+            jnp.asarray(times)[:, None],
             options,
             output_fields=["filtered_means", "filtered_covariances"],
             warn=False,

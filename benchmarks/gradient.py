@@ -20,13 +20,14 @@ PARAMS = {
 }
 METHODS = {
     "default": dk.Method(),
+    "RungeKutta(16)": dk.Method(scheme=dk.RungeKutta(16)),
     "RungeKutta(5)": dk.Method(scheme=dk.RungeKutta(5)),
     "2b": dk.paper.methods()["2b"],
 }
 
 
 def _programs(times: np.ndarray, method: dk.Method) -> tuple:
-    _, ys = dk.simulate(jax.random.key(0), MODEL, times, start="mean")
+    _, ys = dk.simulate(jax.random.key(0), MODEL, times, dk.RungeKutta(16), start="mean")
 
     def likelihood(params: dict, ys: jax.Array) -> jax.Array:
         return dk.log_likelihood(dataclasses.replace(MODEL, **params), times, ys, method)
@@ -38,7 +39,7 @@ def _programs(times: np.ndarray, method: dk.Method) -> tuple:
 def main() -> None:
     if "--child" in sys.argv:
         # The same 150 seconds, read more often: over 1e5 seconds the turn rate would wander off.
-        _, both = _programs(np.linspace(0, 150, 10**5 + 1)[1:], METHODS["2b"])
+        _, both = _programs(np.linspace(0, 150, 10**5 + 1)[1:], METHODS[sys.argv[-1]])
         seconds, result = once(both)
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
         print(json.dumps([seconds, peak_megabytes(), finite]))
@@ -50,11 +51,11 @@ def main() -> None:
             f"{name:14} value {value * 1e3:5.1f} ms, with gradient {both * 1e3:5.1f} ms: "
             f"{both / value:.1f} passes"
         )
-    seconds, peak, finite = in_fresh_process("benchmarks.gradient")
-    print(
-        f"2b, 1e5 readings at 64 substeps: {seconds:.0f} s, "
-        f"process peak {peak:.0f} MB, finite: {finite}"
-    )
+    for name in "default", "2b":
+        seconds, peak, finite = in_fresh_process("benchmarks.gradient", name)
+        print(
+            f"{name}, 1e5 readings: {seconds:.0f} s, process peak {peak:.0f} MB, finite: {finite}"
+        )
 
 
 if __name__ == "__main__":

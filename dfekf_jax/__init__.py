@@ -17,6 +17,7 @@ from ._inference.status import FilterError
 from ._learning.alpha import tune_alpha
 from ._learning.fit import FitResult, fit
 from ._learning.mesh import choose_mesh
+from ._method.exponential import Exponential
 from ._method.forms import SVD, Cholesky, Conventional
 from ._method.method import Method
 from ._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
@@ -37,6 +38,7 @@ __all__ = [
     "Cubature",
     "DerivativeFree",
     "EulerMaruyama",
+    "Exponential",
     "Factor",
     "FilterError",
     "FilterResult",

@@ -113,3 +113,9 @@ def base(**changes):
         "t0": 0,
     }
     return dk.Model(**fields | changes)
+
+
+def error_in_deviations(result, means, covs):
+    """The largest error of a mean or a standard deviation, in standard deviations."""
+    ours, exact = (np.sqrt(np.einsum("...ii->...i", stack)) for stack in (result.covs, covs))
+    return (np.maximum(np.abs(result.means - means), np.abs(ours - exact)) / exact).max()

@@ -24,6 +24,15 @@ class Schedule(NamedTuple):
     origin: Origin | None
     padding: HostOrTraced | None = None  # [runs, K], where a time was NaN as its run had ended
 
+    def is_coarse_in(self, dtype: np.dtype) -> bool:
+        """Whether `dtype` is float32, and rounds a time by a thousandth of the mean interval."""
+        times, lengths = self.times, self.lengths
+        if dtype != np.float32 or not (isinstance(lengths, np.ndarray) and lengths.any()):
+            return False
+        return bool(
+            np.spacing(np.float32(np.abs(times).max())) / 2 > lengths[lengths > 0].mean() / 1000
+        )
+
     def check_readings(self, ys: HostOrTraced) -> None:
         count = self.times.shape[1]
         if ys.shape[1] != count:

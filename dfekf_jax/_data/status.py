@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     INFINITE_READING = 7
     TOO_MANY_SUBSTEPS = 8
     INVALID_GATE = 9
+    UNRESOLVED = 10
 
     @property
     def message(self) -> str:
@@ -34,8 +35,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "The run finished.",
     Status.NOT_FINITE: (
-        "The estimate or its likelihood is not finite. Take more substeps (see choose_mesh), check "
-        "where drift and observation return NaN, or skip wild readings with gate=."
+        "The estimate or its likelihood is not finite. Check where drift and observation return "
+        "NaN or blow up, skip wild readings with gate=, or on a fixed mesh take more substeps."
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "The state covariance is singular or not positive definite, which Conventional cannot "
@@ -53,9 +54,14 @@ _MESSAGES = {
     Status.INVALID_INPUT: "inputs must be finite. Fill their gaps first.",
     Status.INFINITE_READING: "A reading in ys is infinite. Mark a missing one with NaN.",
     Status.TOO_MANY_SUBSTEPS: (
-        "An interval needs more steps of max_step than max_substeps allows. Raise either."
+        "An interval needs more steps than max_substeps allows. If the model is stiff or linear, "
+        "use Method(scheme=Exponential()). Otherwise raise max_substeps, or tol or max_step."
     ),
     Status.INVALID_GATE: "gate must be a probability above 0 and at most 1.",
+    Status.UNRESOLVED: (
+        "An interval needs more steps than max_substeps allows, even with its linear part taken "
+        "exactly. Raise max_substeps, or tol or max_step, and check the drift for jumps."
+    ),
 }
 
 

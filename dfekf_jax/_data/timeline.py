@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._runtime.tracing import HostOrTraced
@@ -40,7 +41,8 @@ class Interval(NamedTuple):
     start: Moment
     slope: Array | None  # of the input, if it is interpolated
     length: Array
-    substeps: Array
+    substeps: Array  # under step control the fewest, or zero if the user gave none
+    stop: Array | None = None  # the time at its end, which the start and the length may round
 
     def at(self, elapsed: Array) -> Moment:
         # Inputs follow `elapsed`, not the time itself, which a large offset may have rounded.
@@ -48,6 +50,18 @@ class Interval(NamedTuple):
         return Moment(
             t + elapsed, u if self.slope is None or u is None else self.slope * elapsed + u
         )
+
+    def inside(self, elapsed: Array) -> Moment:
+        """`at`, but short of the ends by the least that a time can show. A start at zero stays."""
+        t, u = self.at(elapsed)
+        stop = self.start.t + self.length if self.stop is None else self.stop
+        first, last, now = lax.stop_gradient(
+            (self.start.t.astype(t.dtype), stop.astype(t.dtype), t)
+        )
+        tiny = jnp.finfo(t.dtype).tiny  # a subnormal number would count as zero
+        low = jnp.where(first == 0, 0, jnp.nextafter(first, last))
+        high = jnp.minimum(jnp.nextafter(last, first), last - tiny)
+        return Moment(t + jnp.where(low <= high, jnp.clip(now, low, high) - now, 0), u)
 
 
 class Row(NamedTuple):
@@ -58,7 +72,7 @@ class Row(NamedTuple):
     fault: Codes
 
 
-def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool) -> Row:
+def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Status) -> Row:
     """Every row, stacked along a leading axis."""
 
     def delayed(first: Array, values: Array) -> Array:
@@ -83,11 +97,11 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool) -> Row:
     fault = first_failure(
         0,
         (~(jnp.isfinite(lengths) & (lengths >= 0)), Status.INVALID_TIMES),
-        (substeps == TOO_MANY, Status.TOO_MANY_SUBSTEPS),
+        (substeps == TOO_MANY, exhausted),
         (~usable, Status.INVALID_INPUT),
     )
     beginning = Moment(delayed(start, times), earlier)
-    interval = Interval(beginning, slope, lengths, jnp.maximum(substeps, 0))
+    interval = Interval(beginning, slope, lengths, jnp.maximum(substeps, 0), times)
     return Row(interval, Moment(times, inputs), fault)
 
 

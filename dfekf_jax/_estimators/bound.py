@@ -11,15 +11,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._data.timeline import Moment
-from .._linalg.arrays import Matrix, Vector, beside, gram, identity, matmul, transpose
+from .._linalg.arrays import (
+    Flags,
+    Matrix,
+    Vector,
+    all_finite,
+    beside,
+    gram,
+    identity,
+    matmul,
+    transpose,
+    weighted_variances,
+)
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.triangular import cholesky, factorise, invert_lower, triangularise
 from .._method.forms import Cholesky, Deviations
 from .._method.method import Method
-from .._method.schemes import Stage
+from .._method.stage import Cloud, Error, Stage
 from .._model.system import System
 from .prediction import Prediction
-from .protocol import Estimator, Gaussian
+from .protocol import Controlled, Gaussian
 
 
 class Linearisation(NamedTuple):
@@ -28,10 +39,10 @@ class Linearisation(NamedTuple):
     x: Vector
     jacobian: Matrix
     noise_cov: Matrix
-    root: Matrix  # of the bound, which all runs share
+    root: Matrix  # of the bound, the same for all runs
 
 
-class Bound(Estimator[Linearisation, Vector, Matrix]):
+class Bound(Controlled[Linearisation, Vector, Matrix]):
     """Is given the true states at each time, and records the bound's covariance."""
 
     def __init__(self, system: System, method: Method, starts: Vector) -> None:
@@ -44,17 +55,25 @@ class Bound(Estimator[Linearisation, Vector, Matrix]):
 
     def _at(self, x: Vector, root: Matrix) -> Linearisation:
         nothing = jnp.zeros((len(x), *x.shape), x.dtype)
-        return Linearisation(x, self.identity + nothing, nothing, root)
+        return Linearisation(x, self.identity + nothing, nothing, root + nothing)
 
-    def advance(self, belief: Linearisation, stage: Stage) -> Linearisation:
-        x, d = self.prediction.propagate(belief.x, self.identity, stage)
+    def move(self, belief: Linearisation, stage: Stage) -> tuple[Linearisation, Error | None]:
+        cov = gram(matmul(belief.jacobian, belief.root)) + belief.noise_cov
+        cloud = Cloud(
+            self.transform, belief.x, self.identity, functools.partial(weighted_variances, cov)
+        )
+        shift, d, error = self.prediction.propagate(cloud, stage)
         noise_cov = matmul(matmul(d.after, belief.noise_cov), transpose(d.after)) + gram(d.noise)
-        return Linearisation(x, matmul(d.after, belief.jacobian), noise_cov, belief.root)
+        jacobian = matmul(d.after, belief.jacobian)
+        return Linearisation(belief.x + shift, jacobian, noise_cov, belief.root), error
+
+    def failed(self, belief: Linearisation) -> Flags:
+        return ~(all_finite(belief.x) & all_finite(belief.noise_cov))
 
     def condition(
         self, belief: Linearisation, now: Moment, x: Vector
     ) -> tuple[Linearisation, Matrix]:
-        d = _average(belief.root, belief.jacobian, belief.noise_cov)
+        d = _average(belief.root[..., :1], belief.jacobian, belief.noise_cov)
         root = triangularise(beside(d.after, d.noise), 0)
         observe = functools.partial(self.system.observe, now)
         _, jacobians = self.transform.push(observe, x, self.identity)

@@ -15,6 +15,7 @@ from .._linalg.arrays import (
     Flags,
     Matrix,
     Vector,
+    accumulate,
     all_finite,
     beside,
     diagonal,
@@ -25,10 +26,10 @@ from .._linalg.arrays import (
 )
 from .._method.forms import Deviations
 from .._method.method import Method
-from .._method.schemes import Stage
-from .._model.system import System, Unread
+from .._method.stage import Error, Stage
+from .._model.system import Noise, System, Unread
 from .prediction import Prediction, blank, conclude, with_status
-from .protocol import Estimator, Gaussian
+from .protocol import Controlled, Gaussian
 
 
 class Innovation(NamedTuple):
@@ -51,7 +52,7 @@ class Update(NamedTuple):
     innovation: Innovation
 
 
-class Filter(Estimator[Gaussian, Vector, Update]):
+class Filter(Controlled[Gaussian, Vector, Update]):
     """Predicts, and updates by each reading."""
 
     def __init__(self, system: System, method: Method, gate: Array | None) -> None:
@@ -62,8 +63,11 @@ class Filter(Estimator[Gaussian, Vector, Update]):
     def start(self, prior: Gaussian) -> Gaussian:
         return prior
 
-    def advance(self, belief: Gaussian, stage: Stage) -> Gaussian:
-        return self.prediction.advance(belief, stage)
+    def move(self, belief: Gaussian, stage: Stage) -> tuple[Gaussian, Error | None]:
+        return self.prediction.move(belief, stage)
+
+    def failed(self, belief: Gaussian) -> Flags:
+        return self.prediction.failed(belief)
 
     def arrive(self, belief: Gaussian, fault: Codes) -> Gaussian:
         return self.prediction.arrive(belief, fault)
@@ -79,7 +83,25 @@ class Filter(Estimator[Gaussian, Vector, Update]):
         differences = jnp.where(undefined[:, None], 0, differences)
         if not self.transform.linear:
             differences = self.system.wrap(differences)
+        if self.system.model.angles and not self.transform.local:
+            differences += 2 * math.pi * self._whole_turns(now, mean, root, differences)
         return *self.transform.moments(centre, differences, len(mean)), undefined
+
+    def _whole_turns(self, now: Moment, mean: Vector, root: Matrix, wrapped: Matrix) -> Matrix:
+        """What wrapping took from the angles of points that lie more than half a turn away.
+
+        Points much nearer have not wrapped, and each doubling of the distance about doubles a gap.
+        """
+        mean, root, wrapped = jax.lax.stop_gradient((mean, root, wrapped))
+        observe = functools.partial(self.system.observe, now)
+        shares = 0.5 ** jnp.arange(5, 0, -1, dtype=mean.dtype)
+        nearer = jax.vmap(lambda s: self.transform.differences(observe, mean, s * root)[1])(shares)
+        gaps = jnp.zeros_like(wrapped)
+        for further in (*nearer, wrapped):
+            gaps = 2 * gaps + self.system.wrap(further - 2 * gaps)
+        return jax.lax.stop_gradient(
+            jnp.nan_to_num(jnp.round((gaps - wrapped) / (2 * math.pi)), nan=0)
+        )
 
     def condition(self, belief: Gaussian, now: Moment, y: Vector) -> tuple[Gaussian, Update]:
         """The update. Components of `y` that are NaN take no part."""
@@ -87,7 +109,13 @@ class Filter(Estimator[Gaussian, Vector, Update]):
         root, broken = form.columns(belief.dispersion)
         noise = self.noise(now, belief.mean, ~seen)
         expected, after, undefined = self._expect(now, belief.mean, root, ~seen)
-        whole = Deviations(self.transform.before(root), after, noise.root, self.prediction.signs)
+        rounding = expected * (epsilon(y.dtype) * self.transform.magnification(system.n, y.dtype))
+        columns = (
+            _with_rounding(noise, system.n**0.5 * rounding)
+            if self.transform.counts_rounding
+            else noise.root
+        )
+        whole = Deviations(self.transform.before(root), after, columns, self.prediction.signs)
         innovation = jnp.where(seen, system.wrap(jnp.where(seen, y, 0) - expected), 0)
         update = form.condition(belief.dispersion, _hide(whole, seen, noise.diagonal), innovation)
 
@@ -102,10 +130,12 @@ class Filter(Estimator[Gaussian, Vector, Update]):
         innovation_cov = form.spread(belief.dispersion, whole)
         computable = all_finite(jnp.where(seen, diagonal(innovation_cov), 0))
         singular = _singular(update.innovation_root, noise.root, form.resolution(y.dtype))
-        mean = jnp.where(used, belief.mean + update.shift, belief.mean)
+        mean, remainder = accumulate(
+            belief.mean, belief.remainder, jnp.where(used, update.shift, 0)
+        )
         dispersion = jnp.where(used, update.dispersion, belief.dispersion)
         filtered = conclude(
-            Gaussian(mean, dispersion, belief.status),
+            Gaussian(mean, dispersion, belief.status, remainder),
             (jnp.isinf(y).any(axis=0), Status.INFINITE_READING),
             (False if gate is None else ~((gate > 0) & (gate <= 1)), Status.INVALID_GATE),
             (broken, Status.NOT_POSITIVE_DEFINITE),
@@ -115,7 +145,6 @@ class Filter(Estimator[Gaussian, Vector, Update]):
             (form.indefinite(dispersion), Status.NOT_POSITIVE_DEFINITE),
         )
         failed = filtered.status != 0
-        rounding = epsilon(y.dtype) * self.transform.magnification(system.n, y.dtype) * expected
         imprecise = (seen & (rounding**2 > 0.1**2 * diagonal(innovation_cov))).any(axis=0)
         unknown = undefined | noise.undefined
         comparison = Innovation(
@@ -128,6 +157,18 @@ class Filter(Estimator[Gaussian, Vector, Update]):
             imprecise & ~failed,
         )
         return filtered, Update(with_status(belief, filtered.status), filtered, comparison)
+
+
+def _with_rounding(noise: Noise, rounding: Vector) -> Matrix:
+    """The noise's columns with the rounding of differences added. An exact sensor stays exact."""
+    exact = _vanishes(noise.root, negligible(rounding.dtype))
+    rounding = jax.lax.stop_gradient(jnp.where(exact, 0, rounding))
+    unit = identity(len(rounding), rounding.dtype)
+    if noise.diagonal:
+        return unit * jnp.where(
+            exact, 0, jnp.hypot(jnp.where(exact, 1, diagonal(noise.root)), rounding)
+        )
+    return beside(noise.root, unit * rounding)
 
 
 def _hide(d: Deviations, seen: Array, diagonal_noise: bool) -> Deviations:
@@ -153,9 +194,9 @@ def _singular(root: Matrix, noise_root: Matrix, resolution: float) -> Flags:
 
     A pivot is at least that of the noise, so a small one is in doubt only where that is zero.
     """
-
-    def vanishes(lower: Matrix, tolerance: float) -> Array:
-        return diagonal(lower) ** 2 <= tolerance**2 * squared_lengths(lower)
-
-    doubtful = vanishes(root, resolution) & vanishes(noise_root, negligible(root.dtype))
+    doubtful = _vanishes(root, resolution) & _vanishes(noise_root, negligible(root.dtype))
     return (doubtful | ~(diagonal(root) > 0)).any(axis=0)
+
+
+def _vanishes(lower: Matrix, tolerance: float) -> Array:
+    return diagonal(lower) ** 2 <= tolerance**2 * squared_lengths(lower)

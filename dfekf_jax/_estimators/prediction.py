@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,20 +10,17 @@ from .._data.status import Check, Codes, Status, first_failure
 from .._data.timeline import Moment
 from .._linalg.arrays import (
     Flags,
-    Matrix,
     Vector,
+    accumulate,
     diagonal,
+    no_remainder,
 )
 from .._method.forms import Deviations, Form
 from .._method.method import Method
-from .._method.schemes import Stage
+from .._method.stage import Cloud, Error, Stage
 from .._model.model import Model
-from .._model.points import Points
 from .._model.system import System, prior_of
-from .protocol import Estimator, Gaussian
-
-# A stage may only add noise. Up to this many states, its flow costs less than a branch around it.
-_MAX_QUICK_FLOW = 8
+from .protocol import Controlled, Gaussian
 
 
 def blank(failed: Flags, value: Array) -> Array:
@@ -33,11 +29,11 @@ def blank(failed: Flags, value: Array) -> Array:
 
 def prior_belief(model: Model, form: Form, dtype: np.dtype) -> Gaussian:
     mean, root, valid = prior_of(model, dtype)
-    belief = Gaussian(mean, form.from_root(root), jnp.zeros(1, jnp.int32))
+    belief = Gaussian(mean, form.from_root(root), jnp.zeros(1, jnp.int32), no_remainder(mean))
     return conclude(belief, (~valid, Status.INVALID_COVARIANCE))
 
 
-class Prediction(Estimator[Gaussian, None, None]):
+class Prediction(Controlled[Gaussian, None, None]):
     """Carries a Gaussian through the dynamics, and reads nothing."""
 
     def __init__(self, system: System, method: Method) -> None:
@@ -48,32 +44,32 @@ class Prediction(Estimator[Gaussian, None, None]):
     def start(self, prior: Gaussian) -> Gaussian:
         return prior
 
-    def propagate(self, mean: Vector, root: Matrix, stage: Stage) -> tuple[Vector, Deviations]:
-        """The mean after a stage, and the columns that the stage makes of `root` and adds."""
+    def propagate(self, cloud: Cloud, stage: Stage) -> tuple[Vector, Deviations, Error | None]:
+        """How far a stage moves the mean, the columns that it makes and adds, and its error."""
+        change, error = self.scheme.step(self.system, stage, cloud)
+        before = self.transform.before(cloud.root)
+        return (
+            change.shift,
+            Deviations(before, before + change.columns, change.noise, self.signs),
+            error,
+        )
 
-        # Reverse mode is quicker to repeat the flow than to store all that it computes.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def increment(points: Matrix) -> Matrix:
-            return self.scheme.increment(self.system, stage, Points.of(points)).array
-
-        before = self.transform.before(root)
-
-        def flow() -> tuple[Vector, Matrix]:
-            shift, change = self.transform.push(increment, mean, root)
-            return mean + shift, before + change
-
-        if self.system.n > _MAX_QUICK_FLOW:
-            moved, after = jax.lax.cond((stage.step != 0).any(), flow, lambda: (mean, before))
-        else:
-            moved, after = flow()
-        noise = self.scheme.noise(self.system, stage, mean, moved)
-        return moved, Deviations(before, after, noise, self.signs)
-
-    def advance(self, belief: Gaussian, stage: Stage) -> Gaussian:
+    def move(self, belief: Gaussian, stage: Stage) -> tuple[Gaussian, Error | None]:
         root, broken = self.form.columns(belief.dispersion)
-        mean, deviations = self.propagate(belief.mean, root, stage)
+        variances = functools.partial(self.form.variances, belief.dispersion)
+        shift, deviations, error = self.propagate(
+            Cloud(self.transform, belief.mean, root, variances), stage
+        )
+        if error is not None:  # no shorter step would mend that
+            error = error._replace(size=jnp.where(broken, 0, error.size))
+        mean, remainder = accumulate(belief.mean, belief.remainder, shift)
         status = first_failure(belief.status, (broken, Status.NOT_POSITIVE_DEFINITE))
-        return Gaussian(mean, self.form.compress(belief.dispersion, deviations), status)
+        return Gaussian(
+            mean, self.form.compress(belief.dispersion, deviations), status, remainder
+        ), error
+
+    def failed(self, belief: Gaussian) -> Flags:
+        return (belief.status != 0) | ~_is_finite(belief) | ~self.system.valid
 
     def arrive(self, belief: Gaussian, fault: Codes) -> Gaussian:
         return conclude(
@@ -86,11 +82,16 @@ class Prediction(Estimator[Gaussian, None, None]):
 
 def with_status(belief: Gaussian, status: Codes) -> Gaussian:
     """A failed run is NaN."""
-    return Gaussian(blank(status != 0, belief.mean), blank(status != 0, belief.dispersion), status)
+    mean, dispersion = blank(status != 0, belief.mean), blank(status != 0, belief.dispersion)
+    return Gaussian(mean, dispersion, status, belief.remainder)
 
 
 def conclude(belief: Gaussian, *checks: Check) -> Gaussian:
     """Record the first failure."""
+    checks = *checks, (~_is_finite(belief), Status.NOT_FINITE)
+    return with_status(belief, first_failure(belief.status, *checks))
+
+
+def _is_finite(belief: Gaussian) -> Flags:
     # Every form carries a bad entry of a row into that row's diagonal.
-    finite = (jnp.isfinite(belief.mean) & jnp.isfinite(diagonal(belief.dispersion))).all(axis=0)
-    return with_status(belief, first_failure(belief.status, *checks, (~finite, Status.NOT_FINITE)))
+    return (jnp.isfinite(belief.mean) & jnp.isfinite(diagonal(belief.dispersion))).all(axis=0)

@@ -8,8 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._data.timeline import Moment
-from .._linalg.arrays import Vector, matvec
-from .._method.schemes import Scheme, Stage
+from .._linalg.arrays import (
+    Vector,
+    matvec,
+)
+from .._method.schemes import Scheme
+from .._method.stage import Stage
 from .._model.points import Points
 from .._model.system import System
 from .protocol import Estimator, Gaussian

@@ -11,10 +11,10 @@ from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
 from .job import Data, Job, Keywords, Options, SeriesKeywords, Setup, as_options, prepare, required
 from .passes import forward, report, verdict_of
-from .state import Outcome, State, view
+from .state import State, Swept, view
 
 
-class FilterResult(Outcome):
+class FilterResult(Swept):
     """The estimates at K times. From `filter_batch`, everything has a leading axis of runs.
 
     A run that failed is NaN from reading `failed_at` on. Covariances are formed when asked for.
@@ -26,6 +26,7 @@ class FilterResult(Outcome):
         innovation_covs: `[K, m, m]`, of the whole reading, whether or not it came.
         gated: `[K]`, true where `gate` skipped the reading.
         log_likelihood: Of all the readings that were used; `-inf` if the run failed.
+        substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
         failed_at: The index of the reading at which the run failed, or −1.
         final: The `State` at the last time, to resume or forecast from.
@@ -66,6 +67,7 @@ def _estimates(setup: Setup, data: Data) -> tuple:
         "innovations": track.innovations.value,
         "innovation_covs": track.innovations.cov,
         "gated": track.innovations.gated,
+        "substeps": track.substeps,
         "_held": track.filtered.dispersion,
         "_predicted_held": track.predicted.dispersion,
     }
@@ -163,7 +165,7 @@ def log_likelihood(
     return report(job, verdict.log_likelihood, verdict, throw)
 
 
-class Forecast(Outcome):
+class Forecast(Swept):
     """The state and the readings at K later times.
 
     Attributes:
@@ -171,6 +173,7 @@ class Forecast(Outcome):
         covs: `[K, n, n]`.
         reading_means: `[K, m]`.
         reading_covs: `[K, m, m]`, with the noise of the sensor included.
+        substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
         failed_at: The index of the time at which the forecast failed, or −1.
     """
@@ -189,6 +192,7 @@ def _predictions(setup: Setup, data: Data) -> tuple:
         track.predicted.dispersion,
         track.innovations.expected,
         track.innovations.cov,
+        track.substeps,
     )
     return arrays, track.verdict
 
@@ -210,6 +214,14 @@ def forecast(
     job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
     job.check_memory(2 * job.n * (job.n + 1), "Forecast at fewer times.")
     arrays, verdict = job.run(_predictions)
-    means, dispersions, reading_means, reading_covs = report(job, arrays, verdict, throw)
+    means, dispersions, reading_means, reading_covs, substeps = report(job, arrays, verdict, throw)
     covs = view(method.form, "cov", dispersions)
-    return Forecast(verdict.status, means, covs, reading_means, reading_covs, verdict.failed_at)
+    return Forecast(
+        verdict.status,
+        means,
+        covs,
+        reading_means,
+        reading_covs,
+        verdict.failed_at,
+        substeps=substeps,
+    )

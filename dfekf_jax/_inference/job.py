@@ -1,5 +1,6 @@
 """From the arguments of a public call to a job that compiled code can run."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypedDict, TypeVar
 
@@ -10,16 +11,17 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._data.arrays import Number, Numbers, as_choice, as_finite, default_float, working_dtype
-from .._data.clock import Origin, Times
+from .._data.clock import HostFloat, Origin, Times
 from .._data.series import pad_runs, read_inputs, read_readings, read_schedule
 from .._data.timeline import Moment, Row, Timeline, as_rows, pick
 from .._estimators.prediction import prior_belief
 from .._estimators.protocol import Gaussian
+from .._linalg.arrays import no_remainder
 from .._linalg.kernels import MAX_ROWS
 from .._linalg.triangular import triangularise
 from .._method.forms import Form
 from .._method.method import Method, check_method, check_part
-from .._model.model import Model, check_model
+from .._model.model import Model, active_sources, check_model
 from .._model.system import System
 from .._runtime.devices import Place, find_place
 from .._runtime.lanes import Single, many_runs, one_run
@@ -46,9 +48,10 @@ class Setup(NamedTuple):
     gate: Array | None = None
     mesh: Mesh = Mesh()
     interpolate: bool = False
+    sources: tuple[int, ...] | None = None
 
     def system(self, now: Moment, m: int | None = None) -> System:
-        return System(self.model, self.dtype, now, m)
+        return System(self.model, self.dtype, now, m, self.sources)
 
     def prior(self, resumed: Gaussian | None, runs: int) -> Gaussian:
         """The prior or the resumed state, in this method's form and precision, for every run."""
@@ -57,9 +60,12 @@ class Setup(NamedTuple):
         mean, dispersion = belief.mean.astype(self.dtype), belief.dispersion.astype(self.dtype)
         if self.resumed_form is not None and type(self.resumed_form) is not type(form):
             dispersion = form.from_root(triangularise(self.resumed_form.factor(dispersion), 0))
+        remainder = no_remainder(mean)
+        if remainder is not None and belief.remainder is not None:
+            remainder = belief.remainder
         return jax.tree.map(
             lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)),
-            Gaussian(mean, dispersion, belief.status),
+            Gaussian(mean, dispersion, belief.status, remainder),
         )
 
 
@@ -73,7 +79,7 @@ class Data(NamedTuple):
 
 def unpack(setup: Setup, data: Data, runs: int = 1) -> tuple[System, Gaussian, Row]:
     """Inside a program: the equations, the prior for at least `runs` runs, and the rows."""
-    rows = as_rows(data.timeline, setup.dtype, setup.interpolate)
+    rows = as_rows(data.timeline, setup.dtype, setup.interpolate, setup.method.scheme.exhausted)
     system = setup.system(pick(rows.end, 0), None if data.ys is None else data.ys.shape[1])
     runs = max(runs, *(leaf.shape[-1] for leaf in jax.tree.leaves(data)))
     return system, setup.prior(data.resumed, runs), rows
@@ -197,8 +203,24 @@ def prepare(
         _check_carried(inputs.shape[2:], jnp.shape(state.u)[state.mean.ndim - 1 :])
     substeps, mesh = lay_out(method.scheme, schedule, is_eager())
     timeline = Timeline(schedule.start, schedule.times, schedule.lengths, substeps, inputs, carried)
-    setup = setup._replace(mesh=mesh, interpolate=interpolation == "linear")
-    return Job(setup, Data(timeline, readings, resumed), runs, schedule.origin, place)
+    sources = None if method.scheme.tol is None else active_sources(model)
+    setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolation == "linear")
+    job = Job(setup, Data(timeline, readings, resumed), runs, schedule.origin, place)
+    if schedule.is_coarse_in(default_float()) and job._replace(runs=None).run(_reads_time):
+        warnings.warn(
+            f"The model's functions read `t`, but float32 rounds `{times_name}` by a visible "
+            "part of their spacing. Count time from a nearer origin, or work in float64 with "
+            'jax.config.update("jax_enable_x64", True).',
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return job
+
+
+def _reads_time(setup: Setup, data: Data) -> HostFloat:
+    """The answer is static, so it is known under a transformation too."""
+    system = unpack(setup, data)[0]
+    return HostFloat(system.reads_time or system.reading_reads_time)
 
 
 def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
@@ -223,7 +245,8 @@ def shared_setup(
             )
     # The start and the mesh reach compiled code as arrays. Left in here, a new one would recompile.
     model = replaced(model, t0=None)
-    scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None)
+    tol = method.scheme.tol and float(method.scheme.tol)
+    scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None, tol=tol)
     dtype = working_dtype(model.initial_mean, ys, state and state.mean)
     n = len(model.initial_mean)
     check_memory(_WORKSPACE * n**2 * dtype.itemsize, {_STATE_CAUSE: n}, "Use a smaller state.")
@@ -259,7 +282,7 @@ def start_of(model: Model) -> tuple[Number, Origin | None]:
 
 def open_state(state: State, runs: int | None) -> PyTree:
     """A state's belief and input, as a program's data."""
-    contents = Gaussian(state.mean, state._held, state.status), state.u
+    contents = Gaussian(state.mean, state._held, state.status, state._remainder), state.u
     if state.mean.ndim == 1:
         return jax.tree.map(Single, contents)
     if state.mean.shape[:-1] != (runs,):

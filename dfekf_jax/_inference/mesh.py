@@ -1,7 +1,5 @@
 """How many substeps each interval takes, and how the loop over them is laid out."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import numpy as np
 
@@ -11,55 +9,50 @@ from .._method.schemes import Scheme
 from .._runtime.tracing import HostOrTraced, namespace
 
 MAX_SUBSTEPS = 10**8
-# Reverse mode stores one piece of stages at a time, so this bounds its memory.
-_MAX_WIDTH = 4096
-
-
-class Pieces(NamedTuple):
-    """Intervals cut into pieces of equal width, so that a long one only adds pieces."""
-
-    interval: np.ndarray  # which interval each piece belongs to
-    first: np.ndarray  # its first stage
-    closes: np.ndarray  # whether it ends its interval
-    last: np.ndarray  # for each interval, the piece that ends it
+# Under `tol`, the most tries in an interval unless the user says otherwise.
+MAX_TRIES = 50_000
+# Reverse mode stores all the stages of an even mesh's interval at once, so this bounds its memory.
+_MAX_EVEN = 4096
 
 
 class Mesh(eqx.Module):
-    """The layout of the stages.
+    """The layout of the loop over an interval's stages.
 
-    Outside any transformation `width` is None: each interval's loop runs as long as it needs, and
-    new times or step counts compile nothing. Reverse mode needs loops of a fixed `width`.
+    Outside any transformation it says nothing of the counts, so that new ones compile nothing.
     """
 
-    pieces: Pieces | None = None
-    width: int | None = eqx.field(static=True, default=None)
-    full: bool = eqx.field(static=True, default=False)  # whether no piece has stages to skip
+    max_tries: np.int32 = eqx.field(default=np.int32(MAX_TRIES))
+    # The stages of every interval, if that is one number: a loop of known length is the quickest.
+    even: int | None = eqx.field(static=True, default=None)
+    limit: int = eqx.field(static=True, default=MAX_SUBSTEPS)  # on the stages of any interval
 
 
 def lay_out(scheme: Scheme, schedule: Schedule, eager: bool) -> tuple[HostOrTraced, Mesh]:
     """The substeps of each interval, `[runs, K]`, and the loop that takes them."""
     substeps = _count(scheme, schedule)
+    most = int(substeps.max()) if isinstance(substeps, np.ndarray) else scheme.max_substeps or 0
+    if scheme.tol is not None:
+        tries = min(scheme.max_substeps or MAX_TRIES + 2 * most, MAX_SUBSTEPS)
+        return substeps, Mesh(np.int32(tries), limit=MAX_SUBSTEPS if eager else _round_up(tries))
     if eager:
         return substeps, Mesh()
-    if not isinstance(substeps, np.ndarray):
-        return substeps, Mesh(width=scheme.stages(scheme.max_substeps or 0))
-    stages = scheme.stages(substeps.max(axis=0, initial=0))
-    longest, typical = max(int(stages.max()), 1), int(np.ceil(stages.mean()))
-    if longest <= min(2 * typical + 1, _MAX_WIDTH):
-        return substeps, Mesh(width=longest, full=bool(stages.min() == longest))
-    width = min(typical, _MAX_WIDTH)
-    counts = np.maximum(-(-stages // width), 1)
-    interval, last = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
-    remaining = last[interval] - np.arange(len(interval))
-    first = ((counts[interval] - 1 - remaining) * width).astype(np.int32)
-    return substeps, Mesh(Pieces(interval, first, remaining == 0, last), width)
+    stages = scheme.stages(max(most, 0))
+    even = isinstance(substeps, np.ndarray) and substeps.max(axis=0).min() == most
+    return substeps, Mesh(
+        even=stages if even and 0 < stages <= _MAX_EVEN else None, limit=_round_up(stages)
+    )
+
+
+def _round_up(limit: int) -> int:
+    """So that similar meshes share a program."""
+    return 16 ** -(-max(limit, 1).bit_length() // 4) - 1
 
 
 def _count(scheme: Scheme, schedule: Schedule) -> HostOrTraced:
     lengths, intervals = schedule.lengths, schedule.lengths.shape[1]
-    if scheme.substeps is not None:
-        _refuse_excess(scheme.substeps * intervals, "Lower `substeps`.")
-        return np.full((1, intervals), scheme.substeps, np.int32)
+    if scheme.max_step is None:
+        _refuse_excess((scheme.substeps or 0) * intervals, "Lower `substeps`.")
+        return np.full((1, intervals), scheme.substeps or 0, np.int32)
     xp = namespace(lengths)
     # An interval that is a whole number of steps must not gain one through rounding.
     slack = xp.minimum(
@@ -70,6 +63,8 @@ def _count(scheme: Scheme, schedule: Schedule) -> HostOrTraced:
         counts = xp.where(counts > scheme.max_substeps, TOO_MANY, counts)
     if xp is np:
         _refuse_excess(counts.sum(axis=1).max(), "Raise `max_step`, or check the unit of `times`.")
+    elif scheme.tol is not None:
+        counts = xp.minimum(counts, MAX_SUBSTEPS)  # the tries run out long before
     elif scheme.max_substeps is None:
         raise ValueError(
             "With traced times, `max_step` also needs `max_substeps`, the most steps that one "

@@ -90,7 +90,7 @@ def init(
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
     system, prior, rows = unpack(setup, data)
-    belief, _ = sweep(Prediction(system, setup.method), prior, rows, None, setup.mesh)
+    belief = sweep(Prediction(system, setup.method), prior, rows, None, setup.mesh)[0]
     return belief, None if rows.end.u is None else rows.end.u[0]
 
 

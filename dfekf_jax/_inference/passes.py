@@ -36,6 +36,7 @@ class Track(NamedTuple):
     innovations: Innovation
     final: Gaussian
     last_input: Array | None
+    substeps: Array
     verdict: Verdict
 
 
@@ -45,7 +46,8 @@ def forward(setup: Setup, data: Data) -> Track:
     shape = len(rows.fault), system.m, 1
     ys = jnp.full(shape, jnp.nan, setup.dtype) if data.ys is None else jnp.asarray(data.ys)
     estimator = Filter(system, setup.method, setup.gate)
-    final, (predicted, filtered, innovations) = sweep(estimator, prior, rows, ys, setup.mesh)
+    final, records, substeps = sweep(estimator, prior, rows, ys, setup.mesh)
+    predicted, filtered, innovations = records
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
     used = jnp.sum(~jnp.isnan(innovations.distance), axis=0)
     verdict = Verdict(
@@ -55,7 +57,7 @@ def forward(setup: Setup, data: Data) -> Track:
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]
-    return Track(predicted, filtered, innovations, final, last_input, verdict)
+    return Track(predicted, filtered, innovations, final, last_input, substeps, verdict)
 
 
 def verdict_of(setup: Setup, data: Data) -> Verdict:

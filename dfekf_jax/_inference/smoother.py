@@ -1,9 +1,11 @@
 """The square-root Rauch-Tung-Striebel smoother, and samples of whole paths."""
 
+import warnings
 from typing import Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -11,13 +13,24 @@ from .._data.arrays import Numbers, as_count, as_key
 from .._data.clock import Times
 from .._data.timeline import pick
 from .._estimators.joint import Joint, Regression
-from .._linalg.arrays import Matrix, Vector, beside, gram, matmul, matvec
+from .._linalg.arrays import (
+    Flags,
+    Matrix,
+    Vector,
+    beside,
+    diagonal,
+    gram,
+    matmul,
+    matvec,
+    negligible,
+)
 from .._linalg.triangular import triangularise
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
+from .._runtime.tracing import is_traced
 from .job import Data, Keywords, Setup, as_options, prepare, unpack
 from .passes import Track, Verdict, forward, report
-from .state import Outcome
+from .state import Swept
 from .sweep import sweep
 
 # The filter's mean at a time, and the regression of the state there on the next one.
@@ -29,33 +42,62 @@ _STORED = 5
 def _backward_steps(setup: Setup, data: Data, track: Track) -> tuple[_Backward, Vector, Matrix]:
     """The steps from each time to the one before, and the mean and root at the last time."""
     system, prior, rows = unpack(setup, data)
-    _, regressions = sweep(Joint(system, setup.method), prior, rows, track.filtered, setup.mesh)
+    regressions = sweep(Joint(system, setup.method), prior, rows, track.filtered, setup.mesh)[1]
     backward = track.filtered.mean[:-1], pick(regressions, slice(1, None))
     return backward, track.final.mean, setup.method.form.factor(track.final.dispersion)
 
 
-def _smooth(setup: Setup, data: Data) -> tuple[tuple, Verdict]:
-    track = forward(setup, data)
-    backward, mean, root = _backward_steps(setup, data, track)
+def _smoothed(backward: _Backward, mean: Vector, root: Matrix) -> tuple[Array, Array]:
+    """The means and covariances at all times, from the mean and root at the last."""
 
     def step(later: tuple[Vector, Matrix], entry: _Backward) -> tuple[tuple, tuple]:
-        filtered, (gain, predicted, noise) = entry
+        filtered, (gain, predicted, noise, _) = entry
         mean = filtered + matvec(gain, later[0] - predicted)
         root = triangularise(beside(noise, matmul(gain, later[1])), 0)
         return (mean, root), (mean, gram(root))
 
     _, (means, covs) = lax.scan(step, (mean, root), backward, reverse=True)
-    moments = jnp.concatenate([means, mean[None]]), jnp.concatenate([covs, gram(root)[None]])
-    return moments, track.verdict
+    return jnp.concatenate([means, mean[None]]), jnp.concatenate([covs, gram(root)[None]])
 
 
-class SmoothResult(Outcome):
+def _too_diffuse(setup: Setup, data: Data, track: Track, backward: _Backward, covs: Array) -> Flags:
+    """Whether the way back ignored a thin direction and shrank a variance down to that scale."""
+    system, _, rows = unpack(setup, data)
+    exact = (diagonal(system.reading_noise()(pick(rows.end, -1), track.final.mean).root) == 0).any(
+        0
+    )
+    filtered = jax.vmap(setup.method.form.cov)(track.filtered.dispersion[:-1])
+    before, after = (jax.vmap(diagonal)(stack) for stack in (filtered, covs[:-1]))
+    shrunk = (after < (100 * negligible(setup.dtype)) ** 2 * before).any(axis=1)
+    return (shrunk & backward[1].truncated).any(axis=0) & ~exact
+
+
+def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype) -> None:
+    if not is_traced(diffuse) and diffuse:
+        warnings.warn(
+            f"The prior is too wide for smoothing in {dtype}: rounding spoils the estimates before "
+            "the readings have pinned the state down. Make `initial_cov` smaller.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def _smooth(setup: Setup, data: Data) -> tuple[tuple, Verdict]:
+    track = forward(setup, data)
+    backward, mean, root = _backward_steps(setup, data, track)
+    means, covs = _smoothed(backward, mean, root)
+    diffuse = _too_diffuse(setup, data, track, backward, covs)
+    return (means, covs, track.substeps, diffuse), track.verdict
+
+
+class SmoothResult(Swept):
     """The estimates at K times, each given all the readings. A failure makes them all NaN.
 
     Attributes:
         means: `[K, n]`.
         covs: `[K, n, n]`.
         log_likelihood: Of all the readings that were used.
+        substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
         failed_at: The index of the reading at which the filter failed, or −1.
     """
@@ -82,11 +124,16 @@ def smooth(
     job = prepare(model, times, ys, method, as_options(options))
     job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
     moments, verdict = job.run(_smooth)
-    means, covs = report(job, moments, verdict, throw)
-    return SmoothResult(verdict.status, means, covs, verdict.log_likelihood, verdict.failed_at)
+    means, covs, substeps, diffuse = report(job, moments, verdict, throw)
+    _warn_of_diffuseness(diffuse, job.setup.dtype)
+    return SmoothResult(
+        verdict.status, means, covs, verdict.log_likelihood, verdict.failed_at, substeps=substeps
+    )
 
 
-def _sample(setup: Setup, data: Data, key: PRNGKeyArray, samples: int) -> tuple[Array, Verdict]:
+def _sample(
+    setup: Setup, data: Data, key: PRNGKeyArray, samples: int
+) -> tuple[tuple[Array, Flags], Verdict]:
     track = forward(setup, data)
     backward, mean, root = _backward_steps(setup, data, track)
     keys = jax.random.split(key, len(track.filtered.mean))
@@ -96,13 +143,14 @@ def _sample(setup: Setup, data: Data, key: PRNGKeyArray, samples: int) -> tuple[
         return matmul(columns, jax.random.normal(key, shape, columns.dtype))
 
     def step(later: Matrix, entry: tuple[_Backward, PRNGKeyArray]) -> tuple[Matrix, Matrix]:
-        (filtered, (gain, predicted, noise)), key = entry
+        (filtered, (gain, predicted, noise, _)), key = entry
         x = filtered[:, None] + matmul(gain, later - predicted[:, None]) + draw(key, noise)
         return x, x
 
     last = mean[:, None] + draw(keys[-1], root)
     _, earlier = lax.scan(step, last, (backward, keys[:-1]), reverse=True)
-    return jnp.moveaxis(jnp.concatenate([earlier, last[None]]), 2, 0), track.verdict
+    diffuse = _too_diffuse(setup, data, track, backward, _smoothed(backward, mean, root)[1])
+    return (jnp.moveaxis(jnp.concatenate([earlier, last[None]]), 2, 0), diffuse), track.verdict
 
 
 def sample_posterior(
@@ -124,5 +172,6 @@ def sample_posterior(
     samples = as_count("samples", samples)
     numbers = _STORED * job.n**2 + 2 * samples * job.n
     job.check_memory(numbers, "Draw fewer at a time, with a new key for each lot.", samples=samples)
-    paths, verdict = job.run(_sample, key=as_key(key), samples=samples)
+    (paths, diffuse), verdict = job.run(_sample, key=as_key(key), samples=samples)
+    _warn_of_diffuseness(diffuse, job.setup.dtype)
     return report(job, paths, verdict, throw)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._data.arrays import Number
 from .._data.clock import Origin
 from .._estimators.protocol import Gaussian
+from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._runtime.compiling import compiled
 from .._runtime.devices import with_sharding
@@ -43,6 +44,17 @@ class Outcome(eqx.Module):
         return self.status == 0
 
 
+class Swept(Outcome):
+    """The result of a pass over K times."""
+
+    substeps: Int[Array, "... K"] = eqx.field(kw_only=True)
+
+    def __setstate__(self, fields: dict) -> None:
+        """Pickles of release 4d6fa09 did not record the steps, which then read −1."""
+        unknown = np.full(np.shape(fields["means"])[:-1], -1, np.int32)
+        self.__dict__.update({"substeps": unknown} | fields)
+
+
 class State(Outcome):
     """The estimate at one time. It is a pytree, so it can be the carry of `jax.lax.scan`.
 
@@ -62,6 +74,7 @@ class State(Outcome):
     _held: Float[Array, "n n"] = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
     _origin: Origin | None = eqx.field(repr=False)
+    _remainder: Array | None = eqx.field(repr=False)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -89,6 +102,7 @@ class State(Outcome):
             "t": np.asarray(self.t, np.float64),
             "mean": self.mean,
             "dispersion": self._held,
+            "remainder": self._remainder,
             "u": self.u,
             "origin": self._origin and np.array(self._origin.dates),
         }
@@ -108,16 +122,20 @@ class State(Outcome):
         return state
 
     def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 have no `_form_and_clock`."""
+        """Pickles of release 4d6fa09 lack two fields."""
         mark = _mark(fields["status"], fields["_form"], fields["_origin"])
-        self.__dict__.update({"_form_and_clock": mark} | fields)
+        self.__dict__.update(
+            {"_form_and_clock": mark, "_remainder": no_remainder(fields["mean"])} | fields
+        )
 
 
 def as_state(
     belief: Gaussian, t: Number, u: Array | None, form: Form, origin: Origin | None
 ) -> State:
     mark = _mark(belief.status, form, origin)
-    return State(belief.status, t, belief.mean, u, mark, belief.dispersion, form, origin)
+    return State(
+        belief.status, t, belief.mean, u, mark, belief.dispersion, form, origin, belief.remainder
+    )
 
 
 def _mark(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None:
@@ -138,7 +156,9 @@ def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> tuple[State, np.dt
     runs = mean.shape[:-1]
     if not mean.ndim or dispersion.shape != (*mean.shape, mean.shape[-1]) or status.shape != runs:
         raise ValueError("its arrays do not fit together")
-    belief = Gaussian._make(map(jnp.asarray, (mean, dispersion, status)))
+    belief = Gaussian(jnp.asarray(mean), jnp.asarray(dispersion), jnp.asarray(status))
+    kept = jnp.asarray(arrays["remainder"]) if "remainder" in arrays else no_remainder(belief.mean)
+    belief = belief._replace(remainder=kept)
     u = jnp.asarray(arrays["u"]) if "u" in arrays else None
     origin = None if header["zoned"] is None else Origin(tuple(arrays["origin"]), header["zoned"])
     form = _FORMS[header["form"]](**header["options"])

@@ -5,11 +5,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._data.timeline import Interval, Row, pick
+from .._data.status import first_failure
+from .._data.timeline import Interval, Row
 from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
-from .._method.schemes import Stage
+from .._linalg.arrays import Flags
+from .._method.control import Controller, Move
+from .._method.stage import Stage
+from .._runtime.loop import loop
 from .._runtime.tracing import vary_like
-from .mesh import Mesh
+from .mesh import MAX_SUBSTEPS, Mesh
 
 
 def sweep(
@@ -18,42 +22,83 @@ def sweep(
     rows: Row,
     readings: Reading,
     mesh: Mesh,
-) -> tuple[Belief, Record]:
-    """The last belief, and the records of all rows, stacked as `rows` and `readings` are."""
-    scheme, advance = estimator.scheme, estimator.advance
+) -> tuple[Belief, Record, Array]:
+    """The last belief, and for each row its record and the steps that it took."""
 
     def visit(belief: Belief, row: Row, reading: Reading) -> tuple[Belief, Record]:
         return estimator.condition(estimator.arrive(belief, row.fault), row.end, reading)
 
-    def cross(belief: Belief, interval: Interval, first: Array | int) -> Belief:
-        count = scheme.stages(interval.substeps).max()
-        if mesh.width is None:
-            return lax.fori_loop(
-                jnp.int32(0), count, lambda j, b: advance(b, scheme.stage(interval, j)), belief
-            )
+    # Reverse mode keeps only beliefs, and computes the rest again when it gets there.
+    def cross_and_visit(carry: tuple[Belief, Array], entry: tuple[Row, Reading]) -> tuple:
+        (belief, spent), (row, reading) = carry, entry
+        if estimator.scheme.tol is None:
+            belief, steps = _on_mesh(estimator, belief, row.interval, mesh), row.interval.substeps
+        else:
+            budget = jnp.minimum(mesh.max_tries, MAX_SUBSTEPS - spent)
+            belief, steps, short = _under_control(estimator, belief, row, budget, mesh.limit)
+            row = row._replace(fault=first_failure(row.fault, (short, estimator.scheme.exhausted)))
+            spent += steps
+        belief, record = jax.checkpoint(visit, prevent_cse=False)(belief, row, reading)
+        return (belief, spent), (record, steps)
 
-        def take(belief: Belief, fields: tuple) -> tuple[Belief, None]:
-            stage = Stage(interval, *fields)
-            if mesh.full:
-                return advance(belief, stage), None
-            return lax.cond(stage.number < count, advance, lambda b, _: b, belief, stage), None
+    if mesh.even is not None:
+        cross_and_visit = jax.checkpoint(cross_and_visit, prevent_cse=False)
+    start = vary_like((estimator.start(prior), jnp.zeros_like(prior.status)), rows)
+    records: tuple[Record, Array]
+    (belief, _), records = lax.scan(cross_and_visit, start, (rows, readings))
+    return belief, *records
 
-        numbers = first + jnp.arange(mesh.width, dtype=jnp.int32)
-        return lax.scan(take, belief, jax.vmap(lambda j: scheme.stage(interval, j)[1:])(numbers))[0]
 
-    def whole_row(belief: Belief, entry: tuple[Row, Reading]) -> tuple[Belief, Record]:
-        return visit(cross(belief, entry[0].interval, 0), *entry)
+def _on_mesh(estimator: Estimator, belief: Belief, interval: Interval, mesh: Mesh) -> Belief:
+    scheme = estimator.scheme
+    if mesh.even is not None:
+        numbers = jnp.arange(mesh.even, dtype=jnp.int32)
+        stages = jax.vmap(lambda j: scheme.stage(interval, j)[1:5])(numbers)
+        return lax.scan(
+            lambda b, s: (estimator.advance(b, Stage(interval, *s)), None), belief, stages
+        )[0]
 
-    def piece(belief: Belief, entry: tuple[Row, Reading, Array, Array]) -> tuple[Belief, Record]:
-        row, reading, first, closes = entry
-        belief = cross(belief, row.interval, first)
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, belief, row, reading)[1])
-        return lax.cond(closes, lambda b: visit(b, row, reading), lambda b: (b, nothing), belief)
+    def take(belief: Belief, number: Array) -> Belief:
+        return estimator.advance(belief, scheme.stage(interval, number))
 
-    # Reverse mode keeps only the belief at each row, and runs the row again when it gets there.
-    belief, pieces = vary_like(estimator.start(prior), rows), mesh.pieces
-    if pieces is None:
-        return lax.scan(jax.checkpoint(whole_row, prevent_cse=False), belief, (rows, readings))
-    entries = *pick((rows, readings), pieces.interval), pieces.first, pieces.closes
-    belief, records = lax.scan(jax.checkpoint(piece, prevent_cse=False), belief, entries)
-    return belief, pick(records, pieces.last)
+    def turn(control: tuple[Array, Array], belief: Belief) -> tuple:
+        number, count = control
+        return (number + 1, count), take(belief, number), number, jnp.array(True)
+
+    start = jnp.int32(0), scheme.stages(interval.substeps).max()
+    return loop(lambda control: control[0] < control[1], turn, take, start, belief, mesh.limit)[1]
+
+
+def _under_control(
+    estimator: Estimator, belief: Belief, row: Row, max_tries: Array, limit: int
+) -> tuple[Belief, Array, Flags]:
+    """The belief at the end of the interval, the tries that it took, and where they ran out."""
+    interval, system = row.interval, estimator.system
+    fewest = estimator.fewest_steps(interval.substeps)
+
+    def where(moved: Flags, new: Belief, old: Belief) -> Belief:
+        return jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, old)
+
+    def take(belief: Belief, move: Move) -> Belief:
+        return where(move.share > 0, estimator.advance(belief, move.stage(interval)), belief)
+
+    def turn(controller: Controller, belief: Belief) -> tuple[Controller, Belief, Move, Array]:
+        move = controller.propose(fewest)
+        tried, error = estimator.attempt(belief, move.stage(interval))
+        order = estimator.scheme.error_order
+        controller, accepted = controller.review(move.share, error, order, max_tries)
+        belief = where(accepted, tried, belief)
+        controller = controller._replace(running=controller.running & ~estimator.failed(belief))
+        return (
+            controller,
+            belief,
+            move._replace(share=move.share * accepted, straddled=error.straddled),
+            accepted.any(),
+        )
+
+    running = (row.fault == 0) & (interval.length > 0) & ~estimator.failed(belief)
+    start = Controller.start(running, system.n, system.dtype)
+    controller, belief = loop(
+        lambda controller: controller.running, turn, take, start, belief, limit
+    )
+    return belief, controller.tries, controller.exhausted & ~estimator.failed(belief)

@@ -18,6 +18,7 @@ from .._inference.status import raise_on_failure
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.transforms import DerivativeFree, default_alpha
 from .._model.model import Model
+from .._runtime.settings import library_settings
 from .descent import lbfgs
 from .objective import Objective, job_for, refuse_gate
 
@@ -29,6 +30,7 @@ def _means(setup: Setup, data: Data) -> tuple[Array, Verdict]:
     return track.filtered.mean, track.verdict
 
 
+@library_settings()
 def tune_alpha(
     model: Model,
     times: Times,

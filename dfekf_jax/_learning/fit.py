@@ -19,6 +19,7 @@ from .._inference.passes import Verdict, report, verdict_of
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
 from .._runtime.progress import progress_bar
+from .._runtime.settings import library_settings
 from .coordinates import Coordinates
 from .curvature import Curvature, curvature
 from .descent import follow, lbfgs, line_search
@@ -68,6 +69,7 @@ def _brief(array: Array, digits: int) -> str:
     return np.array2string(np.asarray(array), formatter={"all": lambda x: f"{x:.{digits}g}"})
 
 
+@library_settings()
 def fit(
     build: Callable[[PyTree], Model | tuple[Model, Method]],
     params: PyTree,
@@ -184,14 +186,14 @@ def _conclude(space: Coordinates, search: _Search, shape: Curvature | None) -> F
             f"fit has not converged after {search.steps} steps. Raise `steps`, start again from "
             "its result or elsewhere, or check that the model is smooth in its parameters.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     elif unidentified:
         warnings.warn(
             f"Not identified by the data: {', '.join(unidentified)}. The likelihood is flat along "
             "them, or greatest at zero or infinity. Fix one, or give a `log_prior`.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     log_likelihood = float(best.verdict.log_likelihood.sum())
     return FitResult(

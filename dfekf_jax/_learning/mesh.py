@@ -1,6 +1,5 @@
 """Choosing the mesh from data."""
 
-import dataclasses
 import functools
 from typing import Unpack
 
@@ -17,7 +16,12 @@ from .._inference.status import raise_on_failure
 from .._linalg.arrays import negligible
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
+from .._runtime.settings import library_settings
+from .._runtime.tracing import replaced
 from .objective import job_for
+
+# The fewest steps of the mesh with which a choice is checked: a prime.
+_UNRELATED = 37
 
 
 def _estimates(setup: Setup, data: Data) -> tuple[Array, Array, Array, Verdict]:
@@ -33,6 +37,7 @@ def _estimates(setup: Setup, data: Data) -> tuple[Array, Array, Array, Verdict]:
     return means, deviations(track.filtered.dispersion), floor, track.verdict
 
 
+@library_settings()
 def choose_mesh(
     model: Model,
     times: Times,
@@ -46,7 +51,7 @@ def choose_mesh(
     """Return `method` with the cheapest mesh that halving barely changes.
 
     The steps are doubled until the test passes, and the count is then lowered by bisection. The
-    result has a `max_step` if `method` has one, and `substeps` otherwise.
+    result is a fixed mesh, with `max_step` if `method` has one, and `substeps` otherwise.
 
     Args:
         model: The equations and the prior.
@@ -61,30 +66,38 @@ def choose_mesh(
     tol, limit = float(as_positive("tol", tol)), as_count("limit", limit)
     lengths = job_for(model, times, ys, method, options).data.timeline.lengths
     scheme = method.scheme
-    limit = min(limit, MAX_SUBSTEPS // (2 * lengths.shape[1])) if scheme.substeps else limit
+    limit = min(limit, MAX_SUBSTEPS // (2 * lengths.shape[1])) if scheme.max_step is None else limit
 
     def with_mesh(count: int) -> Method:
         """The method whose longest interval takes `count` steps."""
         mesh: dict = {"substeps": count}
-        if scheme.substeps is None:
+        if scheme.max_step is not None:
             bound = scheme.max_substeps and max(scheme.max_substeps, count)
             mesh = {"max_step": (lengths.max() or 1.0) / count, "max_substeps": bound}
-        return dataclasses.replace(method, scheme=dataclasses.replace(scheme, **mesh))
+        return replaced(method, scheme=scheme.with_mesh(**mesh))
 
     @functools.cache
     def movement(count: int) -> tuple[float, Verdict]:
         job = job_for(model, times, ys, with_mesh(count), options)
-        line = job.data.timeline
+        line, (coarse_means, coarse_sds, _, _) = job.data.timeline, job.run(_estimates)
+
+        def against(substeps: np.ndarray) -> tuple[float, Verdict]:
+            finer = job.data._replace(timeline=line._replace(substeps=substeps.astype(np.int32)))
+            means, sds, floor, verdict = job._replace(data=finer).run(_estimates)
+            change = jnp.maximum(jnp.abs(means - coarse_means), jnp.abs(sds - coarse_sds))
+            moved = jnp.where(change <= floor, 0, change / sds)
+            return float(jnp.where(jnp.isnan(moved), jnp.inf, moved).max()), verdict
+
         # A scheme may take the same stages for one step as for two.
         substeps = np.asarray(line.substeps)
         same = scheme.stages(2 * substeps) == scheme.stages(substeps)
-        halved = line._replace(substeps=np.where(same, 4, 2).astype(np.int32) * substeps)
-        finer = job._replace(data=job.data._replace(timeline=halved))
-        coarse_means, coarse_sds, _, _ = job.run(_estimates)
-        means, sds, floor, verdict = finer.run(_estimates)
-        change = jnp.maximum(jnp.abs(means - coarse_means), jnp.abs(sds - coarse_sds))
-        moved = jnp.where(change <= floor, 0, change / sds)
-        return float(jnp.where(jnp.isnan(moved), jnp.inf, moved).max()), verdict
+        moved, verdict = against(np.where(same, 4, 2) * substeps)
+        if moved < tol:
+            # A mesh and its half may both miss what happens between their nodes. Against one that
+            # shares none, an adequate mesh moves at most twice as far as on halving.
+            unrelated = np.maximum(2 * substeps + 1, _UNRELATED) * (substeps > 0)
+            moved = max(moved, against(unrelated)[0] / 4)
+        return moved, verdict
 
     low, high = 0, 1
     while not movement(high)[0] < tol:

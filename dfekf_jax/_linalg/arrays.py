@@ -1,5 +1,7 @@
 """Products, joins and norms of matrices that have the runs on their last axis."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +60,31 @@ def stack_rows(*blocks: Matrix) -> Matrix:
 
 def squared_lengths(a: Matrix) -> Vector:
     """The squared length of each row: the diagonal of `A Aᵀ`."""
-    return jnp.sum(a * a, axis=1)
+    return total(a * a, 1) if is_small(a) else jnp.sum(a * a, axis=1)
+
+
+def largest(a: Array) -> Array:
+    """The greatest entry in each run, or for flags whether any holds."""
+    return functools.reduce(jnp.maximum, a) if len(a) <= MAX_ROWS else a.max(axis=0)
+
+
+def weighted_variances(cov: Matrix, a: Matrix) -> Vector:
+    """The diagonal of `A P Aᵀ`."""
+    return jnp.maximum(jnp.sum(matmul(a, cov) * a, axis=1), 0)
+
+
+def accumulate(x: Vector, remainder: Vector | None, shift: Vector) -> tuple[Vector, Vector | None]:
+    """`x + shift` by Kahan's summation, and what rounding left out, if a `remainder` is kept."""
+    if remainder is None:
+        return x + shift, None
+    shift = shift + remainder
+    moved = x + shift
+    return moved, lax.stop_gradient(shift - (moved - x))
+
+
+def no_remainder(x: Vector) -> Vector | None:
+    """Only float32 keeps one. In float64, what is lost is too little to matter."""
+    return jnp.zeros_like(x) if x.dtype == np.float32 else None
 
 
 def all_finite(a: Array) -> Flags:
@@ -80,6 +106,7 @@ def product(a: Matrix, b: Matrix) -> Matrix:
 
 
 @jax.custom_jvp
+@library_settings()
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     """`product`, made fast for many runs. A derivative rule must not apply it to a tangent."""
     return total(a[:, :, None] * b, 1) if _both_small(a, b) else product(a, b)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._runtime.devices import on_each_shard
 from .._runtime.operation import Arrays, Axes, Operation, Tangents
+from .._runtime.settings import library_settings
 
 T = TypeVar("T")  # an array, or a tuple of them
 
@@ -109,6 +110,7 @@ def each_run(fn: Callable[..., T]) -> Callable[..., T]:
 
 
 @jax.custom_jvp
+@library_settings()
 def materialise(x: Array) -> Array:
     """Return `x`, computed once.
 

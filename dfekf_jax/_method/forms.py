@@ -24,6 +24,7 @@ from .._linalg.arrays import (
     squared_lengths,
     stack_rows,
     transpose,
+    weighted_variances,
 )
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.singular import principal_axes, svd_root
@@ -69,6 +70,10 @@ class Form(eqx.Module):
     def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
         """The columns to push through a function, and where they could not be found."""
         return dispersion, jnp.zeros(1, bool)
+
+    def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:
+        """Those of columns that came from pushing `columns(dispersion)` through a function."""
+        return squared_lengths(columns)
 
     def indefinite(self, dispersion: Matrix) -> Flags:
         """Where rounding has produced a negative variance."""
@@ -237,6 +242,9 @@ class _Textbook(Conventional):
 
     def _weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
         return matmul(columns, dispersion)
+
+    def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:
+        return weighted_variances(dispersion, columns)
 
     def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
         return _symmetric(super().spread(dispersion, d))

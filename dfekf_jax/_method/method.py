@@ -3,7 +3,7 @@
 import equinox as eqx
 
 from .forms import Cholesky, Form
-from .schemes import RungeKutta, Scheme
+from .schemes import DEFAULT_TOL, RungeKutta, Scheme
 from .transforms import DerivativeFree, Transform
 
 
@@ -12,12 +12,12 @@ class Method(eqx.Module):
 
     Attributes:
         transform: `DerivativeFree`, `Jacobian`, `Cubature` or `Unscented`.
-        scheme: `RungeKutta`, `ItoTaylor` or `EulerMaruyama`.
+        scheme: `RungeKutta`, `Exponential`, `ItoTaylor` or `EulerMaruyama`.
         form: `Cholesky`, `SVD` or `Conventional`.
     """
 
     transform: Transform = eqx.field(default=DerivativeFree())
-    scheme: Scheme = eqx.field(default=RungeKutta(substeps=16))
+    scheme: Scheme = eqx.field(default=RungeKutta(tol=DEFAULT_TOL))
     form: Form = eqx.field(default=Cholesky())
 
     def __check_init__(self) -> None:

@@ -1,39 +1,34 @@
 """Schemes: which stages, each a flow and then noise columns, cross an interval."""
 
-import abc
 import functools
 import math
-import operator
-from typing import ClassVar, Literal, NamedTuple, TypeVar
+from typing import ClassVar, Literal, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._data.arrays import as_choice, as_count, as_positive
 from .._data.clock import HostFloat
+from .._data.status import Status
 from .._data.timeline import Interval, Moment
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
 from .._model.points import Points, at_points
 from .._model.system import System
+from .._runtime.tracing import replaced
+from .dormand_prince import CLASSICAL, DORMAND_PRINCE, flow, forced_step
 from .ito import l0
+from .stage import Change, Cloud, Error, Stage
 from .transforms import directional_derivatives
 
 Count = TypeVar("Count", int, np.ndarray, Array)
 
 
-class Stage(NamedTuple):
-    """A flow of duration `step` that begins `elapsed` into an interval, and the noise after it."""
-
-    interval: Interval
-    number: Array
-    elapsed: Array
-    step: Array
-    noise_scale: Array  # the root of the stretch of time that the noise stands for
-
-    def at(self, fraction: float) -> Moment:
-        return self.interval.at(self.elapsed + fraction * self.step)
+DEFAULT_TOL = 1e-3
+# A stage may only add noise. Up to this many states, its flow costs less than a branch around it.
+_MAX_QUICK_FLOW = 8
 
 
 class Scheme(eqx.Module):
@@ -42,9 +37,15 @@ class Scheme(eqx.Module):
     substeps: int | None = eqx.field(static=True, default=None)
     max_step: float | None = None
     max_substeps: int | None = eqx.field(static=True, default=None)
+    tol: float | None = eqx.field(default=None, init=False)
 
     # The order of convergence of the mean and the covariance, with the default options.
     order: ClassVar[int]
+    # Under `tol`: the power of the step that its error goes with, the status when tries run out,
+    # and whether a simulated path takes its noise between steps.
+    error_order: ClassVar[int]
+    exhausted: ClassVar[Status] = Status.TOO_MANY_SUBSTEPS
+    splits_noise: ClassVar[bool] = False
     _default_substeps: ClassVar[int]
 
     def __init__(
@@ -54,17 +55,38 @@ class Scheme(eqx.Module):
         max_step: float | None = None,
         max_substeps: int | None = None,
     ) -> None:
-        if max_step is None:
-            if max_substeps is not None:
-                raise ValueError("`max_substeps` bounds `max_step`, and needs it.")
-            substeps = as_count(
-                "substeps", self._default_substeps if substeps is None else substeps
-            )
-        elif substeps is not None:
+        self._set_mesh(substeps, max_step, max_substeps, None)
+
+    def _set_mesh(
+        self, substeps: int | None, max_step: float | None, most: int | None, tol: float | None
+    ) -> None:
+        if substeps is not None and max_step is not None:
             raise ValueError("Give either `substeps` or `max_step`, not both.")
-        self.substeps = substeps
+        if max_step is None and tol is None:
+            if most is not None:
+                raise ValueError("`max_substeps` bounds `max_step` or `tol`, and needs one.")
+            substeps = self._default_substeps if substeps is None else substeps
+        self.substeps = None if substeps is None else as_count("substeps", substeps)
         self.max_step = None if max_step is None else HostFloat(as_positive("max_step", max_step))
-        self.max_substeps = None if max_substeps is None else as_count("max_substeps", max_substeps)
+        least = self.substeps or 1
+        self.max_substeps = None if most is None else as_count("max_substeps", most, least)
+        self.tol = None if tol is None else HostFloat(as_positive("tol", tol))
+        if self.tol is not None and self.tol >= 1:
+            raise ValueError(f"`tol` is a share of a standard deviation, below 1, but it is {tol}.")
+
+    def with_mesh(
+        self,
+        substeps: int | None = None,
+        max_step: float | None = None,
+        max_substeps: int | None = None,
+    ) -> Self:
+        """This scheme on a fixed mesh."""
+        step = None if max_step is None else HostFloat(max_step)
+        return replaced(self, substeps=substeps, max_step=step, max_substeps=max_substeps, tol=None)
+
+    def __setstate__(self, fields: dict) -> None:
+        """Pickles of release 4d6fa09 have no `tol`."""
+        self.__dict__.update({"tol": None} | fields)
 
     def stages(self, substeps: Count) -> Count:
         """How many stages an interval takes. This works on integers and on arrays of them."""
@@ -77,13 +99,38 @@ class Scheme(eqx.Module):
         elapsed = jnp.minimum(index, interval.substeps) * step
         return Stage(interval, index, elapsed, active, safe_sqrt(active))
 
-    @abc.abstractmethod
+    def step(self, system: System, stage: Stage, cloud: Cloud) -> tuple[Change, Error | None]:
+        """What a stage does to a Gaussian, and under `tol` its error."""
+        transform, mean, root, _ = cloud
+
+        # Reverse mode is quicker to repeat the flow than to store all that it computes.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def increment(points: Matrix) -> Matrix:
+            return self.increment(system, stage, Points.of(points)).array
+
+        def push() -> tuple[Vector, Matrix]:
+            return transform.push(increment, mean, root)
+
+        def rest() -> tuple[Vector, Matrix]:
+            before = transform.before(root)
+            return jnp.zeros_like(mean), jnp.zeros_like(before + mean[:, None])
+
+        quick = system.n <= _MAX_QUICK_FLOW
+        shift, columns = push() if quick else jax.lax.cond((stage.step != 0).any(), push, rest)
+        return Change(shift, columns, self.noise(system, stage, mean, mean + shift)), None
+
+    def sample_step(self, system: System, stage: Stage, x: Vector) -> tuple[Change, Error | None]:
+        """`step` for a state that is known."""
+        shift = self.increment(system, stage, Points.of(x[:, None])).array[:, 0]
+        return Change(shift, x[:, None][:, :0], self.noise(system, stage, x, x + shift)), None
+
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
         """How far the flow moves `x`. Leaving `x` out keeps its rounding out of differences."""
+        raise NotImplementedError("A scheme needs `increment` and `noise`, or a `step` of its own.")
 
-    @abc.abstractmethod
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
         """The noise columns, given the mean before and after the flow."""
+        raise NotImplementedError("A scheme needs `increment` and `noise`, or a `step` of its own.")
 
 
 class EulerMaruyama(Scheme):
@@ -140,41 +187,29 @@ class ItoTaylor(Scheme):
         return stage.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
 
 
-# For each slope after the first, its node and its weights on those before it; then the step's own.
-_DORMAND_PRINCE = (
-    (1 / 5, (1 / 5,)),
-    (3 / 10, (3 / 40, 9 / 40)),
-    (4 / 5, (44 / 45, -56 / 15, 32 / 9)),
-    (8 / 9, (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)),
-    (1, (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)),
-    (1, (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)),
-)
-_CLASSICAL = (
-    (1 / 2, (1 / 2,)),
-    (1 / 2, (0, 1 / 2)),
-    (1, (0, 0, 1)),
-    (1, (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
-)
-
-
 class RungeKutta(Scheme):
-    """Runge-Kutta steps on the sample points, with the noise integral taken by Simpson's rule.
+    """Runge-Kutta steps on the sample points. It never differentiates the drift.
 
-    The mean is of fifth order and the covariance of fourth. An interval of `L` steps evaluates the
-    drift at most `6 (L + 1)` times, on all points at once, and never differentiates it. Simpson's
-    rule needs a midpoint, so a single step is taken as two halves.
+    With `tol`, each run chooses its own steps. Without, the mesh is fixed, and the noise integral
+    is taken by Simpson's rule, for which a single step is taken as two halves. Either way the mean
+    is of fifth order and the covariance of fourth.
 
     Args:
-        substeps: Steps in each interval. The default is 16.
+        substeps: Steps in each interval: 16 by default, and beside `tol` the fewest.
         max_step: Instead of `substeps`: the longest step. Each interval is cut into equal ones.
-        max_substeps: The most steps in one interval. `max_step` needs it when times are traced.
+        max_substeps: The most steps in one interval. Under `tol` the default is 50,000. A fixed
+            `max_step` needs it when times are traced.
         quadrature: `"end"` takes classical fourth-order steps and adds each one's noise at its end,
             as a discrete-time filter does. That is cheaper, but of first order in the noise.
+        tol: The error to aim for in the mean and the covariance, in standard deviations.
     """
 
+    tol: float | None = None
     quadrature: Literal["simpson", "end"] = eqx.field(static=True, default="simpson")
 
     order: ClassVar[int] = 4
+    error_order: ClassVar[int] = 5
+    splits_noise: ClassVar[bool] = True
     _default_substeps: ClassVar[int] = 16
 
     def __init__(
@@ -184,9 +219,12 @@ class RungeKutta(Scheme):
         max_step: float | None = None,
         max_substeps: int | None = None,
         quadrature: Literal["simpson", "end"] = "simpson",
+        tol: float | None = None,
     ) -> None:
-        super().__init__(substeps, max_step=max_step, max_substeps=max_substeps)
+        self._set_mesh(substeps, max_step, max_substeps, tol)
         self.quadrature = as_choice("quadrature", quadrature, ("simpson", "end"))
+        if tol is not None and quadrature == "end":
+            raise ValueError('`quadrature="end"` is for a fixed mesh, so it cannot have `tol`.')
 
     def stages(self, substeps: Count) -> Count:
         return substeps if self.quadrature == "end" else substeps + (substeps > 0) + (substeps == 1)
@@ -208,17 +246,14 @@ class RungeKutta(Scheme):
         scale = safe_sqrt(weight * step / 24)
         return Stage(interval, index, elapsed, jnp.where(flowing, step, 0), scale)
 
+    def step(self, system: System, stage: Stage, cloud: Cloud) -> tuple[Change, Error | None]:
+        if self.tol is None:
+            return super().step(system, stage, cloud)
+        return forced_step(system, stage, cloud, self.tol)
+
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
-        slopes = [system.drift(stage.at(0), x)]
-
-        def blend(weights: tuple[float, ...]) -> Points:
-            terms = (k * (w * stage.step) for k, w in zip(slopes, weights, strict=True) if w)
-            return functools.reduce(operator.add, terms)
-
-        *rows, (_, final) = _CLASSICAL if self.quadrature == "end" else _DORMAND_PRINCE
-        for node, weights in rows:
-            slopes.append(system.drift(stage.at(node), x + blend(weights)))
-        return blend(final)
+        tableau = CLASSICAL if self.quadrature == "end" else DORMAND_PRINCE
+        return flow(tableau, lambda node, x: system.drift(stage.inside(node), x), stage.step, x)[0]
 
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
-        return stage.noise_scale * system.diffusion(stage.at(1), after)
+        return stage.noise_scale * system.diffusion(stage.inside(1), after)

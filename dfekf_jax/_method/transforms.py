@@ -17,6 +17,7 @@ from .._runtime.tracing import HostOrTraced
 
 # Maps `[size, points, runs]` to the same layout.
 Map = Callable[[Matrix], Matrix]
+Sampled = Callable[[Map], Matrix]
 
 
 class Transform(eqx.Module):
@@ -25,17 +26,42 @@ class Transform(eqx.Module):
     # Whether `push` is linear in the columns, so that they need not be a root of the covariance.
     linear: ClassVar[bool] = False
 
+    @property
+    def local(self) -> bool:
+        """Whether the sample points are known to lie very near the mean."""
+        return self.linear
+
+    @property
+    def counts_rounding(self) -> bool:
+        """Whether the rounding of its differences counts as noise in a reading."""
+        return False
+
     def push(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
         """The mean of `fn(x)` and its deviation columns."""
         return self.moments(*self.differences(fn, mean, root), len(mean))
 
-    @abc.abstractmethod
     def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
         """`fn(x̂)`, and how far from it `fn` is at each of the other sample points."""
+        return self.sample(lambda place: fn(mean[:, None] + place(root)), len(mean), mean.dtype)
+
+    @abc.abstractmethod
+    def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
+        """`differences` of `fn(place)`, where `place` turns columns into the points' offsets."""
 
     def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
         """The mean and the deviation columns that these stand for, with `n` states."""
         return centre, differences
+
+    def slopes(self, differences: Matrix, n: int) -> Matrix:
+        """The response to each of the columns that were placed."""
+        return self.moments(differences[:, 0], differences, n)[1]
+
+    def moments_and_slopes(
+        self, centre: Vector, differences: Matrix, n: int
+    ) -> tuple[Vector, Matrix, Matrix]:
+        """`moments` for the first `n` columns that were placed, and `slopes` for the others."""
+        mean, columns = self.moments(centre, differences, n)
+        return mean, columns[:, :n], columns[:, n:]
 
     def before(self, root: Matrix) -> Matrix:
         """The deviation columns of `x` that pair with those that `push` returns."""
@@ -59,7 +85,8 @@ class DerivativeFree(Transform):
 
     Args:
         alpha: A large value approaches the EKF; a small one looks further, past steps and dead
-            zones. `None` means 1000 in float64 and 30 in float32. It is a differentiable leaf.
+            zones. It is a differentiable leaf. `None` means 1000 in float64 and 30 in float32, and
+            counts the rounding of the differences as noise in the readings.
     """
 
     alpha: HostOrTraced | None
@@ -70,19 +97,27 @@ class DerivativeFree(Transform):
     def magnification(self, n: int, dtype: np.dtype) -> Number:
         return (default_alpha(dtype) if self.alpha is None else self.alpha) / math.sqrt(n)
 
+    @property
+    def local(self) -> bool:
+        return self.alpha is None
+
+    @property
+    def counts_rounding(self) -> bool:
+        return self.alpha is None
+
     def _scale(self, n: int, dtype: np.dtype) -> Array:
         scale = jnp.asarray(self.magnification(n, dtype), dtype)
         return jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
 
-    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
-        return _around(fn, mean, root * (1 / self._scale(len(mean), mean.dtype)))
+    def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
+        return _around(fn, lambda columns: columns * (1 / self._scale(n, dtype)))
 
     def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
         return centre, self._scale(n, centre.dtype) * differences
 
 
-def _around(fn: Map, mean: Vector, offsets: Matrix) -> tuple[Vector, Matrix]:
-    values = fn(mean[:, None] + beside(jnp.zeros_like(offsets[:, :1]), offsets))
+def _around(fn: Sampled, offsets: Map) -> tuple[Vector, Matrix]:
+    values = fn(lambda columns: beside(jnp.zeros_like(columns[:, :1]), offsets(columns)))
     return values[:, 0], values[:, 1:] - values[:, :1]
 
 
@@ -93,6 +128,11 @@ class Jacobian(Transform):
 
     def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
         return directional_derivatives(fn, mean, root)
+
+    def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
+        zero = jnp.zeros((), dtype)
+        values, slopes = jax.jvp(lambda s: fn(lambda columns: s * columns), (zero,), (zero + 1,))
+        return values[:, 0], slopes
 
     def magnification(self, n: int, dtype: np.dtype) -> Number:
         return 0.0
@@ -113,8 +153,20 @@ class _Symmetric(Transform):
     def _rule(self, n: int) -> tuple[float, float]:
         """The squared radius, and the centre's weight in the covariance."""
 
-    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
-        return _around(fn, mean, math.sqrt(self._rule(len(mean))[0]) * beside(root, -root))
+    def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
+        return _around(fn, lambda columns: math.sqrt(self._rule(n)[0]) * beside(columns, -columns))
+
+    def slopes(self, differences: Matrix, n: int) -> Matrix:
+        ahead, behind = jnp.split(differences, 2, axis=1)
+        return (ahead - behind) / (2 * math.sqrt(self._rule(n)[0]))
+
+    def moments_and_slopes(
+        self, centre: Vector, differences: Matrix, n: int
+    ) -> tuple[Vector, Matrix, Matrix]:
+        ahead, behind = jnp.split(differences, 2, axis=1)
+        mean, columns = self.moments(centre, beside(ahead[:, :n], behind[:, :n]), n)
+        others = beside(ahead[:, n:], behind[:, n:])
+        return mean + others.sum(axis=1) / (2 * self._rule(n)[0]), columns, self.slopes(others, n)
 
     def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
         squared_radius, weight = self._rule(n)

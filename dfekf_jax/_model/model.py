@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._data.arrays import Numbers, as_finite, default_float, working_dtype
 from .._data.clock import HostFloat, Origin, Time, check_unit, read_start
 from .._runtime.devices import place_like
+from .._runtime.tracing import is_traced
 from .covariance import Covariance, Factor, as_covariance, check_size, entries
 
 
@@ -107,6 +108,15 @@ def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Covariance) -> 
     q = shape[1] if len(shape) == 2 else n
     check_size("diffusion_cov", diffusion_cov, q, f"`diffusion` has {q} columns")
     return q
+
+
+def active_sources(model: Model) -> tuple[int, ...] | None:
+    """The columns of `G Q^½` that are not zero, if some are and that can be seen."""
+    g = model.diffusion
+    if callable(g) or is_traced(g) or not g.ndim or jnp.ndim(entries(model.diffusion_cov)) > 1:
+        return None
+    active = np.atleast_2d(np.asarray(g)).any(axis=0)
+    return None if active.all() else tuple(np.flatnonzero(active).tolist()) or (0,)
 
 
 def check_model(name: str, model: object) -> None:

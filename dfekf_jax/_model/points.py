@@ -28,11 +28,14 @@ class Points:
     def array(self) -> Float[Array, "size points runs"]:
         return join(self.parts, 3)
 
+    def materialised(self) -> "Points":
+        return Points(tuple(map(materialise, self.parts)))
+
     def __add__(self, other: "Points") -> "Points":
         return Points(tuple(map(jax.lax.add, self.parts, other.parts)))
 
-    def __mul__(self, factor: Float[Array, " runs"]) -> "Points":
-        spread = jnp.broadcast_to(factor, self.parts[0].shape)
+    def __mul__(self, factor: Float[Array, " runs"] | float) -> "Points":
+        spread = jnp.broadcast_to(jnp.asarray(factor, self.parts[0].dtype), self.parts[0].shape)
         return Points(tuple(jax.lax.mul(part, spread) for part in self.parts))
 
 

@@ -1,5 +1,6 @@
 """A Model made ready for compiled code: checked functions in one precision, and roots of noise."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
@@ -7,10 +8,12 @@ from typing import NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import Flags, Matrix, Vector, matmul
+from .._runtime.tracing import primitives_in
 from .components import Parts, by_components, join, split
 from .covariance import (
     Covariance,
@@ -50,7 +53,15 @@ class System:
     Each function is under `jit`, so that its Python runs once however often it is used.
     """
 
-    def __init__(self, model: Model, dtype: np.dtype, now: Moment, m: int | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        dtype: np.dtype,
+        now: Moment,
+        m: int | None = None,
+        sources: tuple[int, ...] | None = None,
+    ) -> None:
+        self._sources = sources
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
@@ -74,6 +85,27 @@ class System:
     def m(self) -> int:
         return len(jax.eval_shape(lambda now, x: join(self.h(now, split(x)), 1), *self._example))
 
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        """Whether the drift or the diffusion uses `t`. A black box is taken to."""
+        drift = self._uses_time(lambda now, x: self.f(now, split(x)))
+        return drift or (self.constant_g_star is None and self._uses_time(self._g))
+
+    @property
+    def reading_reads_time(self) -> bool:
+        return self._uses_time(lambda now, x: self.h(now, split(x)))
+
+    def _uses_time(self, fn: Callable[[Moment, Array], PyTree]) -> bool:
+        jaxpr = jax.make_jaxpr(fn)(*self._example).jaxpr
+        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the drift calls a black box."""
+        now, x = self._example
+        jaxpr = jax.make_jaxpr(lambda now, x: self.f(now, split(x)))(now, x).jaxpr
+        return "pure_callback" in primitives_in(jaxpr)
+
     def drift(self, now: Moment, x: Points) -> Points:
         return at_points(self.f, now, x)
 
@@ -86,6 +118,11 @@ class System:
         if self.constant_g_star is not None:
             return self.constant_g_star
         return self._times_q_root(at_means(self._g, now, mean))
+
+    def active_diffusion(self, now: Moment, mean: Vector) -> Matrix:
+        """`G*` without the columns that are known to be zero."""
+        g = self.diffusion(now, mean)
+        return g if self._sources is None else g[:, np.array(self._sources)]
 
     def observe(self, now: Moment, x: Matrix, unread: Unread | None = None) -> Matrix:
         """`h` on the columns of a matrix. No NaN in an `unread` component reaches a derivative."""

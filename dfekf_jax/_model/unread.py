@@ -6,17 +6,16 @@ takes the Jacobian forwards, and clears it before reverse mode sees it.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Array, PyTree
 
-from .._runtime.operation import Arrays, Function, Operation, Tangents
-from .._runtime.tracing import hoist
+from .._runtime.operation import Arrays, Function, Operation, Tangents, linear, with_changes
+from .._runtime.tracing import hoist, primitives_in
 
 # Up to this many entries that vary, the Jacobian costs less than finding out whether it is needed.
 _MAX_AT_ONCE = 32
@@ -25,14 +24,8 @@ _MAX_AT_ONCE = 32
 def guard(fn: Callable[..., PyTree], unread: PyTree, *arguments: PyTree) -> PyTree:
     """`fn(*arguments)`, whose derivative is zero where it is both `unread` and not finite."""
     flat, inputs, jaxpr, structure = hoist(fn, *arguments)
-    reverse_only = any(name.startswith("custom_vjp") for name in _primitives(jaxpr))
+    reverse_only = any(name.startswith("custom_vjp") for name in primitives_in(jaxpr))
     return structure.unflatten(_guarded(flat, inputs, jax.tree.leaves(unread), reverse_only))
-
-
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    yield from (equation.primitive.name for equation in jaxpr.eqns)
-    for inner in subjaxprs(jaxpr):
-        yield from _primitives(inner)
 
 
 def _guarded(fn: Function, inputs: Arrays, unread: Arrays, reverse_only: bool) -> Arrays:
@@ -52,7 +45,7 @@ def _jvp(
     start = {i: inputs[i] for i in moving}
 
     def moved(changes: dict[int, Array]) -> Arrays:
-        return fn([changes.get(i, value) for i, value in enumerate(inputs)])
+        return fn(with_changes(inputs, changes))
 
     def ordinary(moving: dict[int, Array]) -> Arrays:
         return jax.jvp(moved, (start,), (moving,))[1]
@@ -61,15 +54,34 @@ def _jvp(
         terms = [_through_jacobian(fn, inputs, unread, i, t) for i, t in moving.items()]
         return [sum(parts, jnp.zeros_like(v)) for v, *parts in zip(values, *terms, strict=True)]
 
-    if reverse_only:  # there is no forward mode, so only a reading that is missing whole is safe
-        nothing = jax.vjp(moved, start)[1]([jnp.zeros_like(value) for value in values])
-        skip = ~_all(jax.tree.map(jnp.isfinite, nothing)) & _all(unread)
-        return values, ordinary({i: jnp.where(skip, 0, t) for i, t in moving.items()})
+    if reverse_only:
+        return values, _reverse_only(fn, inputs, unread, values, moving)
     if sum(tangent.size for tangent in moving.values()) <= _MAX_AT_ONCE:
         return values, by_entries(moving)
     slopes = ordinary(jax.tree.map(jnp.ones_like, start))
     harmless = _all([jnp.isfinite(s) | ~flag for s, flag in zip(slopes, unread, strict=True)])
     return values, lax.cond(eqxi.unvmap_all(harmless), ordinary, by_entries, moving)
+
+
+def _reverse_only(
+    fn: Function, inputs: Arrays, unread: Arrays, values: Arrays, moving: dict[int, Array]
+) -> Arrays:
+    """With no forward mode, NaN can be kept out only where the whole reading is missing."""
+    places = tuple(moving)
+
+    def derivative(transform: Callable, inputs: Arrays) -> PyTree:
+        return transform(lambda new: fn(with_changes(inputs, new)), {i: inputs[i] for i in places})[
+            1
+        ]
+
+    def push(at: tuple, tangents: dict[int, Array]) -> Arrays:
+        return derivative(jax.linearize, at[0])(tangents)
+
+    def pull(at: tuple, cotangents: Arrays) -> dict[int, Array]:
+        (pulled,), missing = derivative(jax.vjp, at[0])(cotangents), _all(at[1])
+        return {i: jnp.where(missing & ~jnp.isfinite(ct), 0, ct) for i, ct in pulled.items()}
+
+    return linear(push, pull, lambda at, _: at[2], (inputs, unread, values), moving)
 
 
 def _all(flags: PyTree) -> Array:

@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, get_opaque_trace_state
+from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
@@ -75,6 +75,12 @@ def hoist(
         return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
 
     return flat, [*closed.consts, *jax.tree.leaves(arguments)], jaxpr, jax.tree.structure(shapes)
+
+
+def primitives_in(jaxpr: Jaxpr) -> Iterator[str]:
+    yield from (equation.primitive.name for equation in jaxpr.eqns)
+    for inner in subjaxprs(jaxpr):
+        yield from primitives_in(inner)
 
 
 def vary_like(tree: T, *others: PyTree) -> T:

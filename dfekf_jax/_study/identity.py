@@ -30,6 +30,8 @@ def describe(part: object) -> object:
     if not dataclasses.is_dataclass(part):
         return np.asarray(part).tolist()
     fields = {field.name: describe(getattr(part, field.name)) for field in dataclasses.fields(part)}
+    if fields.get("tol", 0) is None:  # as files have it that are older than that field
+        del fields["tol"]
     return {"kind": type(part).__name__} | fields
 
 

@@ -14,12 +14,14 @@ from .._data.clock import Times
 from .._inference.job import Job, Options, prepare
 from .._inference.passes import warn_of_rounding
 from .._method.method import DEFAULT_METHOD, Method, check_method
-from .._method.schemes import Scheme
+from .._method.schemes import RungeKutta, Scheme
 from .._model.model import Model, check_model
 from .._runtime.files import FilePath
 from .._runtime.lanes import block_size, count_workers
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
+from .._runtime.settings import library_settings
+from .._runtime.tracing import replaced
 from . import identity, processes, storage
 from .probes import Probes
 from .storage import Record
@@ -28,10 +30,13 @@ from .tally import Tally, score
 from .truth import Truth
 
 MAX_RUNS = 10**8
+# The default of release 4d6fa09, and the coarsest mesh on which models are probed.
+_SIXTEEN = Method(scheme=RungeKutta(16))
 # Nine for its error and status, with room to grow, and once more while the file is written.
 _BYTES_FOR_A_RUN = 27
 
 
+@library_settings()
 def monte_carlo(
     key: PRNGKeyArray,
     model: Model,
@@ -76,14 +81,16 @@ def monte_carlo(
     runs, key, truth = as_count("runs", runs), as_key(key), model if truth is None else truth
     if runs > MAX_RUNS:
         raise ValueError(f"`runs` is {runs}, and the limit is 1e8.")
+    stored = _read(path)
+    methods = methods if stored is None else _as_begun(methods, stored)
     options = Options(inputs, interpolation, gate)
     check_model("truth" if truth is not model else "model", truth)
     jobs = {
-        "model": prepare(model, times, None, DEFAULT_METHOD, options),
-        "truth": prepare(truth, times, None, DEFAULT_METHOD, options),
+        "model": prepare(model, times, None, _SIXTEEN, options),
+        "truth": prepare(truth, times, None, _SIXTEEN, options),
     }
     # Too fine a mesh is refused now, and not after the other methods have run.
-    meshes = [_substeps(model, times, method, options) for method in methods.values()]
+    meshes = [_substeps(model, times, method, options) for method in (*methods.values(), _SIXTEEN)]
     if truth.initial_mean.shape != model.initial_mean.shape:
         raise ValueError(
             f"`truth` has {len(truth.initial_mean)} states, "
@@ -108,7 +115,7 @@ def monte_carlo(
     simulator = functools.cache(
         lambda: Truth(key, truth, times, scheme, start, size, options._replace(gate=None))
     )
-    record = _resume(path, settings, jobs, simulator)
+    record = _resume(path, stored, settings, jobs, simulator)
     if record is not None and all(tally.done == runs for tally in record.tallies.values()):
         return Study(record)
 
@@ -164,13 +171,34 @@ def _check_memory(runs: int, methods: int, chunk: Job) -> None:
     check_memory(runs * methods * _BYTES_FOR_A_RUN, causes, "Split the study.", on_host=True)
 
 
-def _resume(
-    path: FilePath | None, settings: dict, jobs: dict[str, Job], simulator: Callable[[], Truth]
-) -> Record | None:
+def _read(path: FilePath | None) -> Record | None:
     record = storage.read(path) if path is not None and Path(path).exists() else None
     done = -1 if record is None else sum(tally.done for tally in record.tallies.values())
     if len(set(processes.from_all(np.array([done]))[:, 0])) > 1:
         raise ValueError(f"`path` {path} must be one file that all processes see.")
+    return record
+
+
+def _as_begun(methods: dict[str, Method], record: Record) -> dict[str, Method]:
+    """In a study from release 4d6fa09, the default scheme stands for the default of that time."""
+    if Probes(record.probes).complete:
+        return methods
+    default = identity.describe(DEFAULT_METHOD.scheme)
+    return {
+        name: replaced(method, scheme=_SIXTEEN.scheme)
+        if identity.describe(method.scheme) == default
+        else method
+        for name, method in methods.items()
+    }
+
+
+def _resume(
+    path: FilePath | None,
+    record: Record | None,
+    settings: dict,
+    jobs: dict[str, Job],
+    simulator: Callable[[], Truth],
+) -> Record | None:
     if record is not None and path is not None:
         identity.refuse(
             path, [name for name in settings if record.settings.get(name) != settings[name]]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
-from .._estimators.path import Path
+from .._estimators.path import path_for
 from .._inference.job import Data, Job, Options, Setup, prepare, unpack
 from .._inference.sweep import sweep
 from .._method.method import DEFAULT_METHOD, Method
@@ -23,8 +23,8 @@ def _paths(
 ) -> tuple[Array, Array, Array]:
     system, prior, rows = unpack(setup, data, len(indices))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-    path = Path(system, setup.method.scheme, keys, draw_start)
-    _, (states, ys) = sweep(path, prior, rows, None, setup.mesh)
+    path = path_for(system, setup.method.scheme, keys, draw_start)
+    _, (states, ys), _ = sweep(path, prior, rows, None, setup.mesh)
     return path.start(prior).x, states, ys
 
 
@@ -55,7 +55,7 @@ def simulate(
         key: A JAX random key. Run `i` depends on this and `i` alone.
         model: The equations and the prior.
         times: `[K]` numbers or dates, or `[runs, K]`.
-        scheme: How paths cross an interval. Make it fine enough for its error not to show.
+        scheme: How paths cross an interval. The default takes 16 steps, and more where needed.
         runs: If given, both results have a leading axis of this length.
         inputs: As in `filter` and `filter_batch`.
         interpolation: As in `filter`.
@@ -66,9 +66,14 @@ def simulate(
     job = prepare(model, times, None, Method(scheme=scheme), options, runs=runs)
     states, ys = unplace(draw_runs(job, key, start)[1:])
     if not is_traced(states, ys) and not (np.isfinite(states).all() and np.isfinite(ys).all()):
+        advice = (
+            "Give `scheme` more substeps."
+            if scheme.tol is None
+            else f"Or: {scheme.exhausted.message}"
+        )
         warnings.warn(
-            "Some simulated states or readings are not finite. Give `scheme` more substeps, and "
-            "check where the model's functions return NaN.",
+            "Some simulated states or readings are not finite. Check where the model's functions "
+            "return NaN or blow up. " + advice,
             RuntimeWarning,
             stacklevel=2,
         )

@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import io
+import itertools
 import math
 import sys
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import jax
 
+from .._method.method import Method
 from .._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
 from .._study.monte_carlo import monte_carlo
 from .._study.study import Study
@@ -48,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     summary = "Run the paper's study of Example 1. Run it again to resume after an interruption."
     commands = parser.add_subparsers(dest="command", required=True)
     add = commands.add_parser("paper", help=summary, description=summary).add_argument
-    names = list(methods())
+    names = [*methods(), _report.DEFAULT]
     add("--quick", action="store_true", help="16 runs at four values of gamma")
     add(
         "--out",
@@ -79,19 +81,24 @@ def _study(options: argparse.Namespace, cells: list[_report.Cell]) -> None:
     """Fill `cells`, and keep the CSV file up to date with them."""
     runs = options.runs or (16 if options.quick else 100)
     gammas = dict.fromkeys(options.gamma or (_QUICK_GAMMAS if options.quick else GAMMAS))
-    named = methods(options.euler_substeps, options.ito_substeps)
+    named = methods(options.euler_substeps, options.ito_substeps) | {_report.DEFAULT: Method()}
     chosen = {name: method for name, method in named.items() if name in options.filters}
+    # The paper's filters have files of their own, as they had in release 4d6fa09.
+    default = {name: chosen.pop(name) for name in [_report.DEFAULT] if name in chosen}
+    groups = [group for group in (chosen, default) if group]
     meshes = options.euler_substeps, options.ito_substeps, options.truth, options.truth_substeps
-    # Other options get other files, so that a quick study and a full one can share a folder.
-    tag = hashlib.sha256(repr((runs, options.seed, list(chosen), meshes)).encode()).hexdigest()[:10]
-    for number, gamma in enumerate(gammas, start=1):
+    for (number, gamma), group in itertools.product(enumerate(gammas, start=1), groups):
+        # Other options get other files, so that a quick study and a full one can share a folder.
+        tag = hashlib.sha256(repr((runs, options.seed, list(group), meshes)).encode()).hexdigest()[
+            :10
+        ]
         path = options.out / "studies" / f"{tag}-gamma-{gamma!r}.npz"
         try:
             monte_carlo(
                 jax.random.key(options.seed),
                 example1(gamma),
                 TIMES,
-                chosen,
+                group,
                 runs=runs,
                 scheme=_TRUTHS[options.truth](options.truth_substeps),
                 start="mean",

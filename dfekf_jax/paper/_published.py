@@ -24,8 +24,8 @@ GAMMAS = tuple(float(f"1e-{k}") for k in range(1, 15))
 
 
 def published(name: str, gamma: float) -> float | None:
-    """The paper's ARMSE: NaN where the filter failed, and None for a γ that it did not try."""
-    if gamma not in GAMMAS:
+    """The paper's ARMSE: NaN where the filter failed, and None for what it did not try."""
+    if gamma not in GAMMAS or name not in _ARMSE:
         return None
     row, figures = GAMMAS.index(gamma), _ARMSE[name]
     return figures[row] if row < len(figures) else math.nan

@@ -11,7 +11,8 @@ from .._study.csv_file import write_csv
 from .._study.study import Study, as_table, describe_causes
 from ._published import published
 
-_FAMILIES = {"Euler-Maruyama": ("em", "1"), "Itô-Taylor": ("it", "2")}
+DEFAULT = "default"  # the name of `Method()`, which is shown beside both families
+_FAMILIES = {"Euler-Maruyama": ("em", "1", DEFAULT), "Itô-Taylor": ("it", "2", DEFAULT)}
 
 
 class Cell(NamedTuple):
@@ -90,7 +91,7 @@ def draw(folder: Path, cells: list[Cell]) -> None:
             left.plot(
                 gammas,
                 errors,
-                "osD^vo*"[i] + "-",
+                "osD^vo*."[i] + "-",
                 ms=12 - 1.2 * i,
                 mfc="none",
                 lw=1,

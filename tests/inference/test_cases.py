@@ -9,11 +9,12 @@ import dfekf_jax as dk
 
 from ..models import SQUARE_ROOT_FORMS, close
 
-pytestmark = pytest.mark.usefixtures("tiny_data")
-
-pytestmark = pytest.mark.parametrize(
-    "method", [dk.Method(form=f) for f in SQUARE_ROOT_FORMS.values()], ids=SQUARE_ROOT_FORMS
-)
+pytestmark = [
+    pytest.mark.usefixtures("tiny_data"),
+    pytest.mark.parametrize(
+        "method", [dk.Method(form=f) for f in SQUARE_ROOT_FORMS.values()], ids=SQUARE_ROOT_FORMS
+    ),
+]
 nan = np.nan
 BASE_LIKELIHOOD = -(np.log(2 * np.pi * 3) + 1 / 3) / 2
 
@@ -110,6 +111,7 @@ def test_an_angle(method):
     check(dk.filter(model, [0], np.radians([-179]), method), np.pi, variance / 2)
 
 
+@pytest.mark.slow
 def test_gradients(method):
     @jax.jit
     @jax.grad

@@ -12,7 +12,7 @@ from scipy.stats import chi2
 
 import dfekf_jax as dk
 
-from ..models import TIMES, YS, close, spring
+from ..models import TIMES, YS, base, close, spring
 
 pytestmark = pytest.mark.usefixtures("tiny_data")
 
@@ -110,15 +110,9 @@ def test_max_step_is_the_same_mesh_however_it_is_laid_out():
 
 
 def test_one_long_gap_does_not_widen_the_other_intervals():
-    from dfekf_jax._data.series import read_schedule
-    from dfekf_jax._inference.mesh import lay_out
-
-    times = np.r_[np.arange(1000.0), 50_000]
-    substeps, mesh = lay_out(
-        dk.EulerMaruyama(max_step=1), read_schedule("times", times, 0.0, None, None, None), False
-    )
-    assert substeps.sum() == 50_000
-    assert len(mesh.pieces.interval) * mesh.width < 2.1 * substeps.sum()
+    times, method = np.r_[np.arange(1000.0), 50_000], dk.Method(scheme=dk.EulerMaruyama(max_step=1))
+    run = jax.jit(lambda ys: dk.filter(base(), times, ys, method).substeps)
+    assert run(np.zeros(1001)).sum() == 50_000
 
 
 def driven(t, x, args, u):

@@ -11,6 +11,8 @@ import dfekf_jax as dk
 from ..models import FORMS, SPRING, bent_model, close, linear, spring
 from ..oracle import kalman
 
+pytestmark = pytest.mark.slow
+
 seeds = given(seed=st.integers(0, 2**32))
 FINE = dk.RungeKutta(max_step=0.005)
 

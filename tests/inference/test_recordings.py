@@ -11,6 +11,8 @@ import dfekf_jax as dk
 from ..models import close, linear
 from ..oracle import kalman
 
+pytestmark = pytest.mark.slow
+
 
 def swing(t, x, args):
     return jnp.array([x[1], args["a"] * jnp.sin(x[0]) - args["b"] * x[1]])
@@ -130,7 +132,10 @@ def test_drone_velocities(recordings):
     assert errors[0] < errors[1]
 
 
-def test_co2_against_statsmodels():
+@pytest.mark.parametrize(
+    ("scheme", "tolerance"), [(dk.RungeKutta(16), 1e-6), (dk.Method().scheme, 1e-5)]
+)
+def test_co2_against_statsmodels(scheme, tolerance):
     co2 = sm.datasets.co2.load_pandas().data.co2
     turn = 2 * np.pi * 7 / 365.25
     A = np.array([[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, turn], [0, 0, -turn, 0]])
@@ -147,7 +152,8 @@ def test_co2_against_statsmodels():
     expected = theirs.ssm.smooth()
 
     model = linear(A, G, H, 0.1, mean, cov, t0=None, time_unit="W")
-    filtered, smoothed = dk.filter(model, co2.index, co2), dk.smooth(model, co2.index, co2)
+    method = dk.Method(scheme=scheme)
+    filtered, smoothed = (call(model, co2.index, co2, method) for call in (dk.filter, dk.smooth))
     assert co2.isna().sum() == 59
     for ours, exact in [
         (filtered.means, expected.filtered_state.T),
@@ -156,4 +162,4 @@ def test_co2_against_statsmodels():
         (smoothed.covs, expected.smoothed_state_cov.T),
         (filtered.log_likelihood, expected.llf),
     ]:
-        close(ours, exact, rtol=0, atol=1e-6)
+        close(ours, exact, rtol=0, atol=tolerance)

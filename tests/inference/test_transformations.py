@@ -13,7 +13,7 @@ from dfekf_jax._study.tally import score
 
 from ..models import TIMES, YS, bent_drift, bent_model, close, linear, spring
 
-pytestmark = pytest.mark.usefixtures("tiny_data")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("tiny_data")]
 
 
 def test_fifty_parameter_values_compile_once():

@@ -23,6 +23,7 @@ def likelihood(g, method=dk.Method(), **changes):  # noqa: B008
     return dk.log_likelihood(model, [1], [[0, nan]], method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [dk.DerivativeFree(), dk.Jacobian(), dk.Cubature()])
 def test_a_component_outside_its_domain(transform):
     close(jax.grad(likelihood)(1.0, dk.Method(transform)), -2 / 9)
@@ -34,6 +35,7 @@ def test_to_second_order():
     close(jax.grad(jax.grad(likelihood))(1.0), -4 / 27)
 
 
+@pytest.mark.slow
 def test_alpha_and_a_parameter_that_both_components_share():
     def shared(t, x, gain):
         return gain * x ** jnp.array([1, 0.5])
@@ -44,6 +46,7 @@ def test_alpha_and_a_parameter_that_both_components_share():
     close(jax.grad(value, (0, 1))(1.0, 10.0), [-7 / 9, 0])
 
 
+@pytest.mark.slow
 def test_many_parameters():
     def mixed(t, x, weights):
         return with_root(t, x * weights.mean(), None)
@@ -54,6 +57,7 @@ def test_many_parameters():
     close(jax.vmap(jax.grad(value), (None, 0))(np.ones(50), np.array([-1.0, 1.0])), -7 / 9 / 50)
 
 
+@pytest.mark.slow
 def test_a_noise_level_outside_its_domain():
     def variances(t, x, args):
         return jnp.array([1, jnp.sqrt(x[0])])
@@ -93,6 +97,7 @@ def test_what_is_undefined_is_reported_so():
     close(result.means, -1 / 3)
 
 
+@pytest.mark.slow
 def test_a_component_that_was_read_keeps_its_infinite_slope():
     def value(mean):
         model = base(observation=with_root, initial_mean=mean, initial_cov=0)

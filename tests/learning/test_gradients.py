@@ -11,7 +11,7 @@ import dfekf_jax as dk
 from ..models import FORMS, SPRING, YS, bent_drift, bent_model, bent_observation, close, spring
 from ..oracle import bent, kalman
 
-pytestmark = pytest.mark.usefixtures("tiny_data")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("tiny_data")]
 
 TIMES = np.array([0.0, 0.2, 0.2, 0.3, 2.0, 2.1])  # a start, a tie and a long gap
 GAPPY = YS.copy()

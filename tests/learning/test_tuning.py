@@ -7,6 +7,8 @@ import dfekf_jax as dk
 
 from ..models import TIMES, YS, spring
 
+pytestmark = pytest.mark.slow
+
 DEAD_ZONE = dk.Model(
     drift=lambda t, x, args: -x,
     diffusion=2**0.5,

@@ -6,7 +6,6 @@ from scipy.integrate import solve_ivp
 
 import dfekf_jax as dk
 from dfekf_jax._data.timeline import Interval, Moment
-from dfekf_jax._estimators.path import step
 from dfekf_jax._model.system import System
 
 from ..models import SPRING, TIMES, YS, bent_model, close, linear, spring
@@ -103,13 +102,8 @@ def test_strong_order_on_one_brownian_path(scheme, order):
     def advance(x, length, normals):
         now = Moment(jnp.zeros(1), None)
         stage = scheme.stage(Interval(now, None, length[None], jnp.ones(1, int)), 0)
-        return step(
-            System(model, x.dtype, now),
-            scheme,
-            stage,
-            x,
-            lambda c: (c * normals[: c.shape[1]]).sum(1),
-        )
+        change, _ = scheme.sample_step(System(model, x.dtype, now), stage, x)
+        return x + change.shift + (change.noise * normals[: change.noise.shape[1]]).sum(1)
 
     errors = []
     for count in 16, 32, 64, 128:

@@ -102,6 +102,7 @@ def test_what_needs_a_derivative_refuses_it():
             call()
 
 
+@pytest.mark.slow
 def test_fit_and_tune_alpha_take_differences():
     method, results = dk.Method(scheme=dk.EulerMaruyama(2)), []
     for model in BOXED, TWIN:

@@ -45,3 +45,32 @@ def filtered(times, ys, **model):
         np.array([p[1][-1] for p in prefixes]),
         prefixes[-1][2],
     )
+
+
+def discretise_stiff(A, G, length):
+    """`discretise` for any rates, from the eigenvectors of `A`."""
+    rates, vectors = np.linalg.eig(A)
+    sources = np.linalg.solve(vectors, G)
+    sums = rates[:, None] + rates.conj()
+    integrals = np.where(sums == 0, length, np.expm1(sums * length) / np.where(sums == 0, 1, sums))
+    transition = vectors * np.exp(rates * length) @ np.linalg.inv(vectors)
+    return transition.real, (
+        vectors @ (sources @ sources.conj().T * integrals) @ vectors.conj().T
+    ).real
+
+
+def recursive(times, ys, A, G, H, R, mean, cov):
+    """The Kalman filter in Joseph's form: the means, the covariances and the log-likelihood."""
+    means, covs, total = [], [], 0.0
+    for length, y in zip(np.diff(times, prepend=0), ys, strict=True):
+        transition, noise = discretise_stiff(A, G, length)
+        mean, cov = transition @ mean, transition @ cov @ transition.T + noise
+        if not np.isnan(y).any():
+            innovation_cov = H @ cov @ H.T + R
+            gain = np.linalg.solve(innovation_cov, H @ cov).T
+            total += multivariate_normal(H @ mean, innovation_cov).logpdf(y)
+            rest = np.eye(len(A)) - gain @ H
+            mean, cov = mean + gain @ (y - H @ mean), rest @ cov @ rest.T + gain @ R @ gain.T
+        means.append(mean)
+        covs.append(cov)
+    return np.array(means), np.array(covs), total

@@ -23,6 +23,7 @@ def errors(gamma, method, data):
     )
 
 
+@pytest.mark.slow
 def test_the_figures_of_an_independent_implementation():
     data = simulated(0.1, dk.EulerMaruyama(2000))
     assert 419 <= np.sqrt(np.mean(errors(0.1, NAMED["1b"], data) ** 2)) <= 454
@@ -31,6 +32,7 @@ def test_the_figures_of_an_independent_implementation():
     assert np.median(errors(0.1, NAMED["it-ekf"], data)) == pytest.approx(np.median(free), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_form_b_finishes_every_run_at_the_smallest_gamma():
     data = simulated(1e-14, dk.ItoTaylor(256))
     for name in "1b", "2b":
@@ -39,6 +41,7 @@ def test_form_b_finishes_every_run_at_the_smallest_gamma():
     assert np.median(errors(1e-14, exact, data)) < 4.6
 
 
+@pytest.mark.slow
 def test_float32_is_as_good_with_the_default_alpha():
     data = [np.asarray(part) for part in simulated(0.1, dk.ItoTaylor(256))]
     double = np.median(errors(0.1, dk.Method(), data))
@@ -48,6 +51,7 @@ def test_float32_is_as_good_with_the_default_alpha():
     assert single == pytest.approx(double, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_radar_is_tracked_across_the_cut():
     states, ys = dk.simulate(KEY, dk.paper.radar(), TIMES, runs=20, start="mean")
     assert (np.abs(np.diff(ys[..., 1])) > 6).any(axis=1).sum() > 10
@@ -61,6 +65,7 @@ SMALL = (
 )
 
 
+@pytest.mark.slow
 def test_the_command_resumes_and_compiles_nothing_for_a_new_gamma(tmp_path, capsys, monkeypatch):
     def interrupt_second(*arguments, run=_cli.monte_carlo, **options):
         if "1e-12" in options["progress"]:
@@ -96,6 +101,7 @@ def test_the_command_refuses_bad_options(option, capsys):
     assert f"argument {option.split()[0]}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_cubature_filter_suffers_from_the_wide_prior_on_the_turn_rate():
     states, ys = simulated(0.1, dk.ItoTaylor(256))
 

@@ -110,6 +110,7 @@ def test_a_closure_and_a_global_may_change(monkeypatch):
     close(moved(drift=drift), 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", ["functions", "lengths"])
 def test_programs_do_not_pile_up(loop, monkeypatch):
     maps = Path("/proc/self/maps")

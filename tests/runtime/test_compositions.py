@@ -1,6 +1,7 @@
 """Every public call under every transformation, against eager calls and their differences."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -48,8 +49,9 @@ def moments(result):
     return total(result.means, result.covs)
 
 
-def online(s, **_):
-    state, info = dk.update(model(s), dk.predict(model(s), dk.init(model(s)), 0.3), YS[1])
+def online(s, method, **_):
+    predicted = dk.predict(model(s), dk.init(model(s)), 0.3, method)
+    state, info = dk.update(model(s), predicted, YS[1], method)
     return total(state.mean, state.cov, info.log_likelihood)
 
 
@@ -65,7 +67,9 @@ CALLS = {
     "sample_posterior": lambda s, **kw: total(
         dk.sample_posterior(KEY, model(s), TIMES, YS, samples=2, **kw)
     ),
-    "simulate": lambda s, **_: total(*dk.simulate(KEY, model(s), TIMES, runs=2)),
+    "simulate": lambda s, method, **_: total(
+        *dk.simulate(KEY, model(s), TIMES, method.scheme, runs=2)
+    ),
 }
 
 
@@ -98,30 +102,43 @@ TRANSFORMATIONS = {
 }
 
 
+METHODS = {"default": dk.Method(), "fixed": dk.Method(scheme=dk.RungeKutta(2))}
+# Compiling is the cost. All calls share the loop, so for most of them these take a fixed mesh.
+DEAR = {"checkpoint", "grad of grad"}
+COMPOUND = {"vmap of grad", "grad of shard_map"}
+QUICK = {"jit", "vmap", "shard_map", "export", "grad"}
+
+
+def rows():
+    for call, name in itertools.product(CALLS, TRANSFORMATIONS):
+        if call == "log_likelihood":
+            yield pytest.param(
+                call, name, "default", marks=() if name in QUICK else pytest.mark.slow
+            )
+        elif name not in COMPOUND:
+            mesh = "fixed" if name in DEAR else "default"
+            yield pytest.param(call, name, mesh, marks=pytest.mark.slow)
+
+
 @functools.cache
-def derivatives(call, h=1e-3):
-    low, middle, high = (CALLS[call](AT + step) for step in (-h, 0.0, h))
+def derivatives(call, method, h=1e-3):
+    low, middle, high = (CALLS[call](AT + step, method=METHODS[method]) for step in (-h, 0.0, h))
     return middle, (high - low) / (2 * h), (high - 2 * middle + low) / h**2
 
 
-@pytest.mark.parametrize(
-    ("call", "name"),
-    [
-        pytest.param(call, name, marks=() if call == "log_likelihood" else pytest.mark.slow)
-        for call in CALLS
-        for name in TRANSFORMATIONS
-    ],
-)
-def test_a_call_under_a_transformation(call, name):
+@pytest.mark.parametrize(("call", "name", "method"), list(rows()))
+def test_a_call_under_a_transformation(call, name, method):
     order, transform = TRANSFORMATIONS[name]
+    found = transform(functools.partial(CALLS[call], method=METHODS[method]))(AT)
     tolerance = (1e-10, 2e-5, 2e-4)[order]
-    close(transform(CALLS[call])(AT), derivatives(call)[order], rtol=tolerance, atol=tolerance)
+    close(found, derivatives(call, method)[order], rtol=tolerance, atol=tolerance)
 
 
 def likelihood_in_q(q):
     return dk.log_likelihood(base(diffusion_cov=q), [1], [1])
 
 
+@pytest.mark.slow
 def test_the_curvature_of_the_base():
     close(jax.hessian(likelihood_in_q)(1.0), 1 / 54)
     close(jax.grad(jax.grad(likelihood_in_q))(1.0), 1 / 54)
@@ -156,6 +173,7 @@ def test_a_wide_vmap(n, lanes, form):
     close(jax.vmap(likelihood)(r), -(np.log(2 * np.pi * (2 + r)) + 1 / (2 + r)) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [dk.Cholesky(), pytest.param(dk.SVD(), marks=pytest.mark.slow)])
 def test_promotion_may_be_set_to_raise(form):
     method, turning = dk.Method(form=form), lambda s: base(diffusion_cov=s, angles=[0])

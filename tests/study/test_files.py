@@ -21,6 +21,7 @@ def saved(tmp_path):
     return tmp_path / "study.npz"
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_answer(tmp_path):
     path, options = tmp_path / "study.npz", {"runs": 3001, "chunk": 64}
     code = f"import sys; from tests.study import small; small.study(path=sys.argv[1], **{options})"

@@ -15,7 +15,7 @@ from ..release import write
 from ..release.test_stored import FOLDER
 from . import small
 
-pytestmark = pytest.mark.usefixtures("tiny_data")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("tiny_data")]
 
 KEY, EULER = jax.random.key(0), dk.EulerMaruyama(32)
 

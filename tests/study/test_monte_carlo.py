@@ -14,6 +14,8 @@ from ..models import SPRING, close, spring
 from ..oracle import kalman
 from . import small
 
+pytestmark = pytest.mark.slow
+
 KEY, TIMES, RUNS = jax.random.key(0), np.arange(1, 31) / 4, 2000
 NAME = "=_[bold]$x^{$"  # a formula, markup and broken mathematics
 

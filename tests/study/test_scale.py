@@ -37,6 +37,8 @@ jax.distributed.initialize(
     cluster_detection_method="deactivate", initialization_timeout=120,
 )
 from tests.study import small
+
+pytestmark = pytest.mark.slow
 small.study(chunk=20, path=f"{folder}/shared.npz").save(f"{folder}/{number}.npz")
 jax.distributed.shutdown()
 """

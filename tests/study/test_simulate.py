@@ -10,6 +10,7 @@ from ..oracle import kalman
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [dk.RungeKutta(8), dk.ItoTaylor(32), dk.EulerMaruyama(128)])
 def test_paths_have_the_exact_joint_moments(scheme):
     states, ys = dk.simulate(KEY, spring(), TIMES, scheme, runs=20_000)

@@ -1,0 +1,77 @@
+"""The matrix exponential, its integrals and a root of its noise, by scaling and doubling."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._runtime.loop import loop
+from .arrays import Matrix, Vector, beside, identity, matmul, matvec
+from .triangular import triangularise
+
+# The series start from a norm of 2 to the minus this. So many doublings are always taken, which
+# also makes the noise of a chain of integrators exact to 1e-6.
+_FEWEST_DOUBLINGS = 5
+_MOST_DOUBLINGS = 100
+_TERMS = 6
+
+
+class Exponentials(NamedTuple):
+    """`e^A − I`, `φₖ(A) = Σⱼ Aʲ / (j + k)!`, and a root of `∫₀¹ e^{As} G Gᵀ e^{Aᵀs} ds`.
+
+    Leaving out the identity keeps the digits of a slow mode beside a fast one.
+    """
+
+    expm1: Matrix
+    phi1: Matrix
+    phi2: Matrix
+    phi3: Matrix
+    noise: Matrix
+
+    def doubled(self) -> "Exponentials":
+        """Those of `2 A` and `√2 G`."""
+        e, phi1, phi2, phi3, noise = self
+        return Exponentials(
+            2 * e + matmul(e, e),
+            phi1 + matmul(e, phi1) / 2,
+            (2 * phi2 + matmul(e, phi2) + phi1) / 4,
+            (2 * phi3 + matmul(e, phi3) + phi2 + phi1 / 2) / 8,
+            triangularise(beside(noise + matmul(e, noise), noise), 0),
+        )
+
+
+def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...]:
+    """Those of a quarter of the span, of half and of all of it. `units` are the states' sizes."""
+    norm = lax.stop_gradient(matvec(jnp.abs(a), units) / units).max(axis=0)
+    count = jnp.ceil(jnp.log2(jnp.where(norm > 1, norm, 1))) + _FEWEST_DOUBLINGS
+    count = jnp.minimum(count, _MOST_DOUBLINGS)
+    # Past the limit the series would be wrong, so it is NaN.
+    share = jnp.where(
+        count < _MOST_DOUBLINGS, jnp.ldexp(jnp.ones_like(count), -count.astype(jnp.int32)), jnp.nan
+    )
+
+    def take(parts: Exponentials, active: Array) -> Exponentials:
+        return jax.tree.map(lambda new, old: jnp.where(active, new, old), parts.doubled(), parts)
+
+    def turn(left: Array, parts: Exponentials) -> tuple[Array, Exponentials, Array, Array]:
+        return left - 1, take(parts, left > 0), left > 0, (left > 0).any()
+
+    start = _series(a * share, g * jnp.sqrt(share))
+    _, quarter = loop(lambda left: left > 0, turn, take, count - 2, start, _MOST_DOUBLINGS)
+    half = quarter.doubled()
+    return quarter, half, half.doubled()
+
+
+def _series(a: Matrix, g: Matrix) -> Exponentials:
+    unit = identity(len(a), a.dtype)
+    phi3 = unit / math.factorial(_TERMS + 2)
+    for j in reversed(range(_TERMS - 1)):
+        phi3 = unit / math.factorial(j + 3) + matmul(a, phi3)
+    phi2 = unit / 2 + matmul(a, phi3)
+    phi1 = unit + matmul(a, phi2)
+    # The first two Legendre coefficients of `e^{As} G`.
+    noise = beside(matmul(phi1, g), math.sqrt(3) * matmul(phi1 - 2 * phi2, g))
+    return Exponentials(matmul(a, phi1), phi1, phi2, phi3, triangularise(noise, 0))

@@ -1,0 +1,121 @@
+"""Choosing steps. Each run has its own, as shares of the interval that it is crossing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._data.timeline import Interval
+from .._linalg.arrays import Flags, Vector, epsilon, largest, safe_sqrt
+from .._linalg.kernels import materialise_wide
+from .errors import KINKS_TO_DOUBLE
+from .stage import Error, Stage
+
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH, _MOST_GROWTH_AT_KINKS = 0.9, 0.1, 5.0, 1.5
+_SHORTEST = 1e-20
+# How often in an interval a step may be taken because no shorter one would advance the time.
+_MAX_FORCED = 8
+# What crossing a kink adds to the count of them, from which each smooth step takes one.
+_CROSSING, _MAX_KINKS = 2 * KINKS_TO_DOUBLE, 15 * KINKS_TO_DOUBLE
+
+
+class Move(NamedTuple):
+    """One step. Its share of the interval is a constant under differentiation."""
+
+    done: Array
+    share: Array  # zero for a run that stays where it is
+    kinks: Array
+    straddled: Flags | None = None
+
+    def stage(self, interval: Interval) -> Stage:
+        step = materialise_wide(self.share * interval.length)
+        elapsed = self.done * interval.length
+        return Stage(
+            interval,
+            jnp.int32(0),
+            elapsed,
+            step,
+            materialise_wide(safe_sqrt(step)),
+            self.kinks,
+            self.straddled,
+        )
+
+
+class Controller(NamedTuple):
+    """How far each run has come in an interval, and what its last try showed."""
+
+    running: Flags
+    done: Array
+    wanted: Array  # the share to try next
+    tries: Array
+    forced: Array
+    kinks: Array
+    trouble: Array  # where the last rejected try would have ended
+    rejected: Array  # the share of the last try if it was rejected, and otherwise zero
+    rejected_error: Vector
+
+    @staticmethod
+    def start(running: Flags, n: int, dtype: np.dtype) -> "Controller":
+        zero, none = jnp.zeros(running.shape, dtype), jnp.zeros(running.shape, jnp.int32)
+        errors = jnp.zeros((n, *running.shape), dtype)
+        return Controller(running, zero, zero + 1, none, none, none, zero, zero, errors)
+
+    @property
+    def exhausted(self) -> Flags:
+        """Whether a run that tried to cross has stopped short."""
+        return (self.tries > 0) & (self.done < 1)
+
+    def propose(self, fewest: Array) -> Move:
+        """A whole fraction of what is left, so that nearby models mostly take the same steps."""
+        left = 1 - self.done
+        count = jnp.ceil(left / jnp.minimum(self.wanted, 1 / fewest.astype(left.dtype)) - 1e-3)
+        # What is added to `done` must be exactly what is stepped.
+        share = jnp.where(count > 1, (self.done + left / count) - self.done, left)
+        return Move(self.done, jnp.where(self.running, share, 0), self.kinks)
+
+    def review(
+        self, share: Array, error: Error, order: int, max_tries: Array
+    ) -> tuple["Controller", Flags]:
+        """The controller after a try whose error is of this `order`, and whether it is accepted."""
+
+        def excess(size: Vector) -> Array:
+            ratios = jnp.where(size == 0, 0, size / error.allowed)
+            return largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+
+        ratio = excess(error.size)
+        shortest = jnp.maximum(8 * epsilon(share.dtype) * self.done, _SHORTEST)
+        forced = self.running & (ratio > 1) & (share <= 2 * shortest)
+        accepted = self.running & ((ratio <= 1) | forced)
+
+        # A kink shows in an error that falls far more slowly than the step's order promises.
+        shrinkage = self.rejected / share
+        slow = excess(self.rejected_error) < ratio * shrinkage**2 * jnp.sqrt(shrinkage)
+        # Only steps that have crossed a kink widen the tolerance, so a lone one is resolved.
+        met = self.kinks + jnp.where(self.kinks > 1, KINKS_TO_DOUBLE, 1 - self.kinks) * (
+            slow & error.modest
+        )
+        passed = self.done + share >= self.trouble
+        crossed = jnp.where(
+            self.kinks > 0, self.kinks + jnp.where(error.kinked, _CROSSING, 0 - passed), 0
+        )
+        kinks = jnp.where(accepted, crossed, met).clip(0, _MAX_KINKS).astype(jnp.int32)
+
+        growth = jnp.where(
+            self.rejected > 0, 1, jnp.where(kinks > 0, _MOST_GROWTH_AT_KINKS, _MOST_GROWTH)
+        )
+        factor = jnp.clip(_SAFETY * ratio ** (-1 / order), _MOST_SHRINKING, growth)
+        last = share >= 1 - self.done
+        done = jnp.where(accepted, jnp.where(last, 1, self.done + share), self.done)
+        tries, count = self.tries + self.running, self.forced + forced
+        return Controller(
+            running=self.running & (done < 1) & (tries < max_tries) & (count <= _MAX_FORCED),
+            done=done,
+            wanted=jnp.maximum(share * factor, shortest),
+            tries=tries,
+            forced=count,
+            kinks=kinks,
+            trouble=jnp.where(accepted, self.trouble, self.done + share),
+            rejected=jnp.where(accepted, 0, share),
+            rejected_error=error.size,
+        ), accepted

@@ -1,0 +1,93 @@
+"""How much error a step may make. Every scale comes from the estimate, so none is absolute."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg.arrays import Flags, Matrix, Vector, largest, squared_lengths
+from .stage import Change, Cloud, Error, Stage
+
+# An error in the columns counts this many times, as it acts on the variance at every later step.
+_COLUMN_WEIGHT = 4
+# An error lasts until noise has renewed the variance. `tol` holds for this many steps' worth.
+_STEPS_REMEMBERED = 16
+_STRICTEST = 0.01
+# Without a variance, and with one that is next to nothing, these shares of a step's own motion
+# stand in for the standard deviation.
+_MOTION_SHARES = 1e-3, 1e-6
+# A smooth step's error is below this share of what it changes, and that of a kink is above.
+_KINKED = 5e-4
+# The most, in standard deviations, that a step across a kink may be wrong by.
+_MODEST = 0.03
+# The rise in a stage's `kinks` at which its tolerance for them doubles.
+KINKS_TO_DOUBLE = 4
+
+
+class Estimate(NamedTuple):
+    """What a scheme knows of its step's error, for each state."""
+
+    shift: Vector  # the error of the mean
+    columns: Vector  # the length of the error of the columns
+    missing: Vector  # the error of the variance that the noise adds
+    motion: Vector  # how far the mean moves, with no cancelling
+    rounding: Vector  # the error that rounding alone would show in the mean
+
+
+def widening_for(stage: Stage, dtype: np.dtype) -> Array:
+    """Steps that slide along a kink never become smooth, so their tolerance widens by this."""
+    return jnp.left_shift(1, stage.kinks // KINKS_TO_DOUBLE).astype(dtype)
+
+
+def find_straddles(
+    stage: Stage, cloud: Cloud, change: Change, errors: Vector, plain_noise: Matrix
+) -> Flags:
+    """Whether the `errors` of the columns show a point across a jump in the drift from the mean.
+
+    The transform would take that jump for a slope, and magnify it.
+    """
+    deviations = jnp.sqrt(cloud.variances(cloud.root) + squared_lengths(plain_noise))
+    magnified = cloud.transform.magnification(len(cloud.mean), cloud.mean.dtype) > 10
+    # No slope that a step could follow gives so much error, or so much in so short a time.
+    limit = jnp.minimum(2 * _MODEST, 4 * stage.step / stage.interval.length) * deviations
+    changes = cloud.variances(change.columns) + squared_lengths(change.noise - plain_noise)
+    large = largest(errors > jnp.maximum(limit, 2 * _KINKED * jnp.sqrt(changes)))
+    return large & (stage.kinks > 0) & magnified
+
+
+def judge(stage: Stage, cloud: Cloud, change: Change, estimate: Estimate, tol: float) -> Error:
+    """Set a step's error against `tol` standard deviations."""
+    in_mean, in_columns, missing, motion, rounding = estimate
+    n, dtype = len(cloud.mean), cloud.mean.dtype
+    magnification = jnp.asarray(cloud.transform.magnification(n, dtype), dtype)
+    added = squared_lengths(change.noise)
+    variances = cloud.variances(cloud.transform.before(cloud.root) + change.columns) + added
+    known, deviations = variances == 0, jnp.sqrt(variances)
+    share = stage.step / stage.interval.length
+    renewed = jnp.where(known, 0, added / variances)
+    # Errors pile up over the steps of a long interval, and over a whole run that has no noise.
+    memory = jnp.minimum(jnp.maximum(share / 4, renewed), 2 * largest(renewed))
+    memory = jnp.clip(_STEPS_REMEMBERED * memory, _STRICTEST, 1)
+    allowed = tol * (memory * deviations + jnp.where(known, *_MOTION_SHARES) * motion)
+    # From a known start, no step is short enough to be accurate relative to itself.
+    lenient = stage.kinks > 0
+    fresh = (cloud.variances(cloud.root) == 0) & ((stage.elapsed == 0) | (known & lenient))
+    allowed = jnp.where(fresh, allowed / share, allowed)
+
+    kinked_mean = in_mean > _KINKED * motion
+    kinked_columns = in_columns**2 > _KINKED**2 * cloud.variances(change.columns)
+    relief = 1 / jnp.clip(widening_for(stage, dtype), 1, jnp.maximum(_MODEST / tol, 1) / memory)
+    of_mean = jnp.where(kinked_mean, relief, 1) * in_mean - rounding
+    of_columns = jnp.where(kinked_columns, relief, 1) * in_columns
+    of_columns += (
+        jnp.where(known, 0, missing / (2 * deviations)) - n**0.5 * magnification * rounding
+    )
+    size = jnp.maximum(of_mean, _COLUMN_WEIGHT * jnp.maximum(of_columns, 0))
+
+    astray = in_columns / jnp.maximum(magnification, 1)
+    reach = _MODEST * jnp.where(known, _MODEST * motion / share, deviations)
+    visible = in_mean + astray > allowed / _STEPS_REMEMBERED
+    kinked = largest((kinked_mean | kinked_columns) & visible)
+    modest = ~largest(~(jnp.maximum(in_mean, astray) <= reach))
+    return Error(size, allowed, kinked, modest, jnp.zeros_like(modest))

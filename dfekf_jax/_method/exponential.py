@@ -1,0 +1,193 @@
+"""The exponential scheme, for stiff and linear models."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._data.status import Status
+from .._data.timeline import Moment
+from .._linalg.arrays import Matrix, Vector, epsilon, identity, matmul, matvec, squared_lengths
+from .._linalg.exponentials import Exponentials, exponentials
+from .._model.system import System
+from .errors import Estimate, judge
+from .schemes import DEFAULT_TOL, Scheme
+from .stage import Change, Cloud, Error, Stage
+from .transforms import DerivativeFree, Map
+
+# What is left of the noise's error after its first-order correction, as a share of that.
+_UNCORRECTED = 0.03
+
+
+class Exponential(Scheme):
+    """For stiff and linear models. It takes no derivative of the drift.
+
+    The drift's linear part, found by differences, is integrated exactly, and the rest by Krogstad's
+    fourth-order formula. One step is exact for a linear model with held or interpolated inputs,
+    however long. On a nonlinear model the covariance is of second order.
+
+    Args:
+        substeps: Steps in each interval; beside `tol`, the fewest.
+        max_step: Instead of `substeps`: the longest step.
+        max_substeps: The most steps in one interval.
+        tol: As in `RungeKutta`. It is 1e-3 if neither `substeps` nor `max_step` is given.
+    """
+
+    tol: float | None = None
+
+    order: ClassVar[int] = 2
+    error_order: ClassVar[int] = 3
+    exhausted: ClassVar[Status] = Status.UNRESOLVED
+
+    def __init__(
+        self,
+        substeps: int | None = None,
+        *,
+        max_step: float | None = None,
+        max_substeps: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        if substeps is None and max_step is None and tol is None:
+            tol = DEFAULT_TOL
+        self._set_mesh(substeps, max_step, max_substeps, tol)
+
+    def sample_step(self, system: System, stage: Stage, x: Vector) -> tuple[Change, Error | None]:
+        # Points a whole standard deviation out see the curvature that the noise will meet.
+        cloud = Cloud(DerivativeFree(len(x) ** 0.5), x, jnp.zeros((len(x), *x.shape), x.dtype))
+        return self.step(system, stage._replace(kinks=0), cloud)
+
+    def step(self, system: System, stage: Stage, cloud: Cloud) -> tuple[Change, Error | None]:
+        transform, mean, root, _ = cloud
+        n, g = len(mean), system.diffusion(stage.inside(0), mean)
+        spread = cloud.variances(root) + stage.step * squared_lengths(g)
+        linear = _linearise(system, stage, mean, jnp.sqrt(lax.stop_gradient(spread)))
+        scaled = stage.step * linear.jacobian
+        quarter, half, whole = exponentials(scaled, stage.noise_scale * g, linear.units)
+
+        judged = self.tol is not None and stage.straddled is None
+
+        def outcome(place: Map) -> Matrix:
+            return jnp.concatenate(
+                _krogstad(linear, stage, (quarter, half, whole), place(root), judged)
+            )
+
+        stacked = transform.moments(*transform.sample(outcome, n, mean.dtype), n)
+        shifts, columns = (jnp.split(part, 1 + judged) for part in stacked)
+        end, noise, missing = mean + shifts[0], whole.noise, jnp.zeros_like(mean)
+        if system.constant_g_star is None:
+            middle = system.diffusion(stage.inside(0.5), mean + shifts[0] / 2)
+            noise = exponentials(scaled, stage.noise_scale * middle, linear.units)[2].noise
+            last = system.diffusion(stage.inside(1), end)
+            missing = _UNCORRECTED * squared_lengths(noise) * _relative_change(g, middle, last)
+
+        # The noise was carried by the Jacobian at the start. This is the response to its change.
+        def remainder(place: Map) -> Matrix:
+            return linear.remainder(stage.inside(1), shifts[0][:, None] + place(noise))
+
+        bend = transform.slopes(transform.sample(remainder, n, mean.dtype)[1], n)
+        correction = matmul(whole.phi3, bend) * (2 * stage.step)
+        change = Change(shifts[0], columns[0], noise + correction)
+        if self.tol is None or not judged:
+            return change, None
+        rounding = linear.rounding(jnp.abs(shifts[0])[:, None])[:, 0]
+        estimate = Estimate(
+            shift=jnp.abs(shifts[1]),
+            columns=jnp.sqrt(
+                cloud.variances(columns[1]) + squared_lengths(_UNCORRECTED * correction)
+            ),
+            missing=missing,
+            motion=jnp.abs(shifts[0]) + stage.step * jnp.abs(matvec(whole.phi1, linear.slope)),
+            rounding=stage.step * matvec(jnp.abs(whole.phi1), rounding),
+        )
+        return change, judge(stage, cloud, change, estimate, self.tol)
+
+
+def _relative_change(first: Matrix, middle: Matrix, last: Matrix) -> Array:
+    """The most by which any row of the diffusion differs from its value at mid-step."""
+    change = jnp.maximum(squared_lengths(first - middle), squared_lengths(last - middle))
+    size = squared_lengths(first) + squared_lengths(middle) + squared_lengths(last)
+    return 4 * jnp.sqrt(jnp.where(size > 0, change / size, 0)).max(axis=0)
+
+
+class _Linearisation(NamedTuple):
+    """`f(mean + y) = slope + jacobian y + remainder(y)`."""
+
+    system: System
+    mean: Vector
+    slope: Vector
+    jacobian: Matrix
+    units: Vector  # a typical size for each state
+
+    def rounding(self, y: Matrix) -> Matrix:
+        """That of the drift's value at `mean + y`."""
+        terms = matmul(jnp.abs(self.jacobian), jnp.abs(self.mean[:, None]) + jnp.abs(y))
+        return epsilon(y.dtype) * (jnp.abs(self.slope[:, None]) + terms)
+
+    def remainder(self, now: Moment, y: Matrix) -> Matrix:
+        """It is zero where it is only rounding, which a fast rate would make visible."""
+        values = self.system.slopes(now, self.mean[:, None] + y)
+        rest = values - self.slope[:, None] - matmul(self.jacobian, y)
+        return rest - lax.stop_gradient(jnp.where(jnp.abs(rest) <= 4 * self.rounding(y), rest, 0))
+
+
+def _linearise(system: System, stage: Stage, mean: Vector, deviations: Vector) -> _Linearisation:
+    """By differences away from zero: wide ones where the drift is linear, else narrow."""
+    now, eps, unit = stage.inside(0), epsilon(mean.dtype), identity(len(mean), mean.dtype)
+    slope = system.slopes(now, mean[:, None])[:, 0]
+    x, f, h = lax.stop_gradient((mean, slope, stage.step))
+    units = jnp.abs(x) + deviations + jnp.abs(h * f)
+    units = jnp.where(units > 0, units, 1)
+
+    def jacobian(spans: Vector) -> Matrix:
+        spans = (x + jnp.where(x < 0, -spans, spans)) - x
+        return (system.slopes(now, mean[:, None] + unit * spans) - slope[:, None]) / spans
+
+    spans = eps**0.5 * units
+    if not system.opaque:  # a black box may refuse a point so far away
+        narrow, wide = (lax.stop_gradient(jacobian(s)) for s in (spans, units / 8))
+        rounding = 8 * eps * (jnp.abs(f) + matvec(jnp.abs(narrow), jnp.abs(x) + spans))
+        straight = (jnp.abs(wide - narrow) * spans <= rounding[:, None]).all(axis=0)
+        spans = jnp.where(straight, units / 8, spans)
+    return _Linearisation(system, mean, slope, jacobian(spans), units)
+
+
+def _krogstad(
+    linear: _Linearisation, stage: Stage, parts: tuple[Exponentials, ...], y: Matrix, judged: bool
+) -> tuple[Matrix, ...]:
+    """The increment of the points `mean + y`, and its error if it is to be `judged`."""
+    (quarter, half, whole), h = parts, stage.step
+
+    def remainder(fraction: float, increment: Matrix) -> Matrix:
+        return linear.remainder(stage.inside(fraction), y + increment) - first
+
+    def drifting(part: Exponentials, fraction: float) -> Matrix:
+        return matmul(part.expm1, y) + matmul(part.phi1, linear.slope[:, None] + first) * (
+            fraction * h
+        )
+
+    first = linear.remainder(stage.inside(0), y)
+    to_middle, to_end = drifting(half, 1 / 2), drifting(whole, 1)
+    second = remainder(1 / 2, to_middle)
+    third = remainder(1 / 2, to_middle + matmul(half.phi2, second) * h)
+    fourth = remainder(1, to_end + matmul(whole.phi2, third) * (2 * h))
+    # The remainder as a parabola in the fraction of the step, and the response to that.
+    middle = (second + third) / 2
+    tilt, curve = 4 * middle - fourth, 2 * fourth - 4 * middle
+
+    def response(part: Exponentials, fraction: float) -> Matrix:
+        terms = matmul(part.phi2, tilt) + matmul(part.phi3, curve) * (2 * fraction)
+        return terms * (fraction**2 * h)
+
+    bent = response(whole, 1)
+    if not judged:
+        return (to_end + bent,)
+    # The parabola's defects at the end and a quarter of the way, each with its node's weight.
+    late = remainder(1, to_end + bent) - fourth
+    early = (
+        remainder(1 / 4, drifting(quarter, 1 / 4) + response(quarter, 1 / 4))
+        - tilt / 4
+        - curve / 16
+    )
+    error = matmul(4 * whole.phi3 - whole.phi2, late) + matmul(whole.phi2 - 2 * whole.phi3, early)
+    return to_end + bent, error * h
