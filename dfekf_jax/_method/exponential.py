@@ -64,7 +64,6 @@ class Exponential(Scheme):
         linear = _linearise(system, stage, mean, jnp.sqrt(lax.stop_gradient(spread)))
         scaled = stage.step * linear.jacobian
         quarter, half, whole = exponentials(scaled, stage.noise_scale * g, linear.units)
-
         judged = self.tol is not None and stage.straddled is None
 
         def outcome(place: Map) -> Matrix:

@@ -89,9 +89,8 @@ def _study(options: argparse.Namespace, cells: list[_report.Cell]) -> None:
     meshes = options.euler_substeps, options.ito_substeps, options.truth, options.truth_substeps
     for (number, gamma), group in itertools.product(enumerate(gammas, start=1), groups):
         # Other options get other files, so that a quick study and a full one can share a folder.
-        tag = hashlib.sha256(repr((runs, options.seed, list(group), meshes)).encode()).hexdigest()[
-            :10
-        ]
+        settings = repr((runs, options.seed, list(group), meshes))
+        tag = hashlib.sha256(settings.encode()).hexdigest()[:10]
         path = options.out / "studies" / f"{tag}-gamma-{gamma!r}.npz"
         try:
             monte_carlo(

@@ -113,8 +113,8 @@ def test_van_der_pol_is_tracked_through_its_jumps():
     states, ys = dk.simulate(KEY, model, times, dk.Exponential(), start="mean")
     assert np.sum(np.abs(np.diff(states[:, 0])) > 2) >= 5
     assert np.abs(dk.filter(model, times, ys, STIFF).means - states)[:, 0].max() < 0.03
-    exact = dk.Method(dk.Jacobian(), dk.Exponential(tol=1e-4))
-    assert error_of(model, times[:8], ys[:8], exact, solver="LSODA")[0] < 0.02
+    # In a jump the variance grows by many decades, so SciPy needs a far finer tolerance.
+    assert error_of(model, times[:8], ys[:8], STIFF, solver="LSODA", rtol=1e-12)[0] < 0.02
 
 
 @pytest.mark.parametrize("interpolation", ["hold", "linear"])

@@ -9,7 +9,7 @@ def jacobian(fn, x):
     return np.array([fn(x + 1e-30j * direction).imag for direction in np.eye(len(x))]).T * 1e30
 
 
-def filtered(times, ys, f, G, h, R, mean, cov, solver="DOP853", atol=1e-12):
+def filtered(times, ys, f, G, h, R, mean, cov, solver="DOP853", rtol=1e-9, atol=1e-12):
     """The means and covariances. `f` and `h` are functions of the state alone."""
     n, means, covs = len(mean), [], []
 
@@ -19,7 +19,7 @@ def filtered(times, ys, f, G, h, R, mean, cov, solver="DOP853", atol=1e-12):
 
     for length, y in zip(np.diff(times, prepend=0), ys, strict=True):
         start = np.r_[mean, cov.ravel()]
-        end = solve_ivp(slopes, (0, length), start, solver, rtol=1e-9, atol=atol).y[:, -1]
+        end = solve_ivp(slopes, (0, length), start, solver, rtol=rtol, atol=atol).y[:, -1]
         mean, cov = end[:n], end[n:].reshape(n, n)
         H = jacobian(h, mean)
         gain = np.linalg.solve(H @ cov @ H.T + R, H @ cov).T
