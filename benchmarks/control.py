@@ -141,6 +141,7 @@ def main() -> None:
                 "solver": diffrax.Kvaerno5(),
                 "stepsize_controller": diffrax.PIDController(rtol, rtol * smallest),
                 "dt0": None,
+                "tol_vbt": 1.0,  # unused, but its default needs `dt0`
             }
             for rtol in 10.0 ** -np.arange(1, 8)
         }
