@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
+  - features.md
   - methods.md
   - fitting.md
   - pipelines.md

@@ -11,7 +11,7 @@ from ._inference.filter import (
     log_likelihood,
 )
 from ._inference.online import UpdateInfo, init, predict, update
-from ._inference.smoother import SmoothResult, sample_posterior, smooth
+from ._inference.smoother import SmoothResult, sample_posterior, smooth, smooth_batch
 from ._inference.state import State
 from ._inference.status import FilterError
 from ._learning.alpha import tune_alpha
@@ -24,6 +24,8 @@ from ._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
 from ._method.transforms import Cubature, DerivativeFree, Jacobian, Unscented
 from ._model.black_box import black_box
 from ._model.covariance import Factor
+from ._model.distributions import NegativeBinomial, Normal, Poisson, StudentT
+from ._model.events import Events
 from ._model.model import Model
 from ._study.consistency import Consistency, consistency
 from ._study.monte_carlo import monte_carlo
@@ -38,6 +40,7 @@ __all__ = [
     "Cubature",
     "DerivativeFree",
     "EulerMaruyama",
+    "Events",
     "Exponential",
     "Factor",
     "FilterError",
@@ -48,10 +51,14 @@ __all__ = [
     "Jacobian",
     "Method",
     "Model",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
     "RungeKutta",
     "SmoothResult",
     "State",
     "Status",
+    "StudentT",
     "Study",
     "Unscented",
     "UpdateInfo",
@@ -71,6 +78,7 @@ __all__ = [
     "sample_posterior",
     "simulate",
     "smooth",
+    "smooth_batch",
     "tune_alpha",
     "update",
 ]

@@ -98,9 +98,10 @@ def estimate(
     true = None if truth is None else _column("truth", truth, state, times)
     ax = _axes(ax)
     artists = ax.plot(times, mean, linewidth=1.5, label=label)
-    ax.fill_between(
-        times, mean - half, mean + half, color=artists[0].get_color(), alpha=0.25, linewidth=0
-    )
+    low, high = mean - half, mean + half
+    if result._bounds is not None:
+        low, high = np.clip([low, high], result._bounds[0][state], result._bounds[1][state])
+    ax.fill_between(times, low, high, color=artists[0].get_color(), alpha=0.25, linewidth=0)
     if readings is not None:
         artists += ax.plot(times, readings, ".", color="0.25", markersize=4, label="readings")
     if true is not None:
@@ -130,8 +131,9 @@ def innovations(
     ax = _axes(ax)
     band = ax.fill_between(times, -half, half, color="0.88", linewidth=0, label=f"{level:.0%} band")
     artists = [band, *ax.plot(times, values, ".", markersize=4, label="innovations")]
-    if np.any(result.gated):
-        gated = np.where(result.gated, 0, np.nan)
+    skipped = result.gated if np.ndim(result.gated) == 1 else result.gated[:, component]
+    if np.any(skipped):
+        gated = np.where(skipped, 0, np.nan)
         artists += ax.plot(times, gated, "x", color="C3", label="gated")
     return _finish(ax, f"innovation {component}", artists)
 

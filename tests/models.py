@@ -119,3 +119,18 @@ def error_in_deviations(result, means, covs):
     """The largest error of a mean or a standard deviation, in standard deviations."""
     ours, exact = (np.sqrt(np.einsum("...ii->...i", stack)) for stack in (result.covs, covs))
     return (np.maximum(np.abs(result.means - means), np.abs(ours - exact)) / exact).max()
+
+
+def dimerisation(t, x, rate):
+    return rate * x[0] ** 2 * jnp.array([-2, 1])
+
+
+def total_pressure(t, x, rate):
+    return x.sum()
+
+
+def reactor(**changes):
+    """Haseltine and Rawlings's 2A → B, from a prior that is far off."""
+    fields = {"diffusion": 0.001 / 0.1**0.5, "observation_cov": 0.01, "args": 0.16}
+    prior = {"initial_mean": [0.1, 4.5], "initial_cov": 36}
+    return base(drift=dimerisation, observation=total_pressure, **fields | prior | changes)

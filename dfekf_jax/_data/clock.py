@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._runtime.tracing import HostOrTraced, is_traced
-from .arrays import Number, Numbers, as_floats, default_float
+from .arrays import Number, Numbers, as_finite, as_floats, default_float, first_index
 
 # What users may pass as one time, and as an array of them.
 Time: TypeAlias = Number | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
@@ -34,6 +34,18 @@ class Origin:
     zoned: bool
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Dates:
+    """Dates or durations that wait for a clock. Zoned dates are in UTC."""
+
+    values: tuple[np.datetime64 | np.timedelta64, ...]
+    zoned: bool | None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
 def check_unit(unit: str | None) -> None:
     if unit is not None and unit not in _UNITS:
         raise ValueError(f"`time_unit` must be one of {sorted(_UNITS)}, but it is {unit!r}.")
@@ -42,6 +54,7 @@ def check_unit(unit: str | None) -> None:
 def _one_date(name: str, value: object) -> tuple[np.datetime64, bool | None]:
     if value is None or value != value:
         return np.datetime64("NaT", "s"), None
+    value = getattr(value, "start_time", value)  # of a period
     if not isinstance(value, datetime.date | np.datetime64):
         raise ValueError(f"`{name}` mixes dates with other values, such as {value!r}.")
     offset = value.utcoffset() if isinstance(value, datetime.datetime) else None
@@ -52,15 +65,27 @@ def _one_date(name: str, value: object) -> tuple[np.datetime64, bool | None]:
     return np.datetime64(value.replace(tzinfo=None) - offset), True  # type: ignore[call-arg,union-attr]
 
 
-def _dates(name: str, value: object) -> tuple[np.ndarray, bool | None]:
+def _is_zoned(value: object) -> bool:
+    """As a column of pandas, Arrow, xarray or polars tells. NumPy gets its dates in UTC."""
+    dtype = getattr(value, "dtype", None)
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    return (getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)) is not None
+
+
+def dates_in(name: str, value: object) -> tuple[np.ndarray, bool | None]:
     """`(array, zoned)`, where `zoned` is None unless the array holds dates."""
-    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
-        return np.asarray(value, "datetime64[ns]"), True
+    if isinstance(value, Dates):
+        return np.array(value.values)[None], value.zoned
+    if _is_zoned(value):
+        inner = value.data if hasattr(value, "dims") else value  # type: ignore[attr-defined]
+        return np.asarray(inner, "datetime64[ns]"), True
+    if isinstance(value, list | tuple) and value and all(map(_is_zoned, value)):
+        return np.array([dates_in(name, run)[0] for run in value]), True
     array = np.asanyarray(value)
     if array.dtype == object and any(isinstance(v, datetime.timedelta) for v in array.flat):
         return array.astype("timedelta64[us]"), None
     if array.dtype == object and any(
-        isinstance(v, datetime.date | np.datetime64) for v in array.flat
+        isinstance(v, datetime.date | np.datetime64) or hasattr(v, "start_time") for v in array.flat
     ):
         dates, zones = zip(*(_one_date(name, entry) for entry in array.flat), strict=True)
         if {True, False} <= set(zones):
@@ -73,7 +98,31 @@ def _dates(name: str, value: object) -> tuple[np.ndarray, bool | None]:
             f"`{name}` holds text, such as {str(array.flat[0])!r}. Parse it into numbers or dates "
             "first, for example with pandas.to_datetime."
         )
+    if array.dtype.kind == "m" and np.datetime_data(array.dtype)[0] in ("Y", "M"):
+        raise ValueError(
+            f"`{name}` holds durations in months or years, which have no fixed length. Give dates, "
+            "or durations in days."
+        )
     return array, False if array.dtype.kind == "M" else None
+
+
+def keep_times(name: str, value: object) -> HostOrTraced | Dates:
+    """Times in any order, checked, for as long as it is not known from which date they count."""
+    if isinstance(value, Dates):
+        return value
+    if is_traced(value):
+        array, zoned = as_floats(name, value, default_float()), None
+    else:
+        array, zoned = dates_in(name, value)
+    if array.ndim > 1:
+        raise ValueError(f"`{name}` must be a list of times, but its shape is {array.shape}.")
+    if array.dtype.kind not in "mM":
+        return as_finite(name, array, array.dtype if is_traced(array) else np.float64).reshape(-1)
+    if np.isnat(array).any():
+        raise ValueError(
+            f"`{name}` must have no gaps, but {name}{first_index(np.isnat(array))} is NaT."
+        )
+    return Dates(tuple(np.ravel(array)), zoned) if array.size else np.empty(0)
 
 
 def read_times(
@@ -86,7 +135,7 @@ def read_times(
     """
     if is_traced(value):
         return as_floats(name, value, default_float()), origin
-    array, zoned = _dates(name, value)
+    array, zoned = dates_in(name, value)
     if array.dtype.kind not in "mM":
         return as_floats(name, array, np.float64), origin
     if unit is None:

@@ -4,7 +4,7 @@ That axis has length one for a single series, and for whatever all runs of a bat
 """
 
 from collections.abc import Sequence, Sized
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 from jax.core import Tracer
@@ -13,6 +13,8 @@ from jax.typing import DTypeLike
 from .._runtime.tracing import HostOrTraced, is_traced, namespace
 from .arrays import Number, Numbers, as_finite, as_floats, first_index
 from .clock import Origin, Times, read_times
+
+T = TypeVar("T")
 
 
 class Schedule(NamedTuple):
@@ -52,32 +54,23 @@ def _is_ragged(value: object) -> TypeGuard[Sequence[Sequence]]:
 
 
 def _repeat_last(run: Sequence, length: int) -> list:
-    rows = list(run.to_numpy() if hasattr(run, "to_numpy") else run)
+    zoned = getattr(getattr(run, "dtype", None), "time_zone", None)  # which polars would drop
+    rows = list(run.to_numpy() if hasattr(run, "to_numpy") and not zoned else run)
     return rows + rows[-1:] * (length - len(rows))
 
 
-def pad_runs(
-    times: Times, ys: Numbers | None, inputs: Numbers | None
-) -> tuple[Times, Numbers | None, Numbers | None]:
-    """Bring lists of series to one length: no more time passes, and nothing more is read."""
-    if not _is_ragged(ys):
-        return times, ys, inputs
-    lengths = [len(run) for run in ys]
+def pad_like(leader: str, runs: Times | None, name: str, value: T) -> T:
+    """If `runs` is a list of series of different lengths, repeat the last rows of `value` too."""
+    if not _is_ragged(runs) or value is None:
+        return value
+    lengths = [len(run) for run in runs]
     if not all(lengths):
-        raise ValueError(f"Every run in `ys` needs a time, but their lengths are {lengths}.")
-
-    def padded(name: str, value: Times) -> list:
-        if not (_is_ragged(value) and list(map(len, value)) == lengths):
-            raise ValueError(
-                f"The runs in `ys` have lengths {lengths}, so `{name}` must be a list to match."
-            )
-        return [_repeat_last(run, max(lengths)) for run in value]
-
-    return (
-        padded("times", times),
-        pad_readings("ys", ys),
-        None if inputs is None else padded("inputs", inputs),
-    )
+        raise ValueError(f"Every run in `{leader}` needs a time, but their lengths are {lengths}.")
+    if not (_is_ragged(value) and list(map(len, value)) == lengths):
+        raise ValueError(
+            f"The runs in `{leader}` have lengths {lengths}, so `{name}` must be a list to match."
+        )
+    return cast(T, [_repeat_last(run, max(lengths)) for run in value])
 
 
 def pad_readings(name: str, runs: Numbers) -> Numbers:
@@ -107,19 +100,7 @@ def read_schedule(
     """Check the times. `start` is a number, or NaN where the first time is the start."""
     start = as_floats("t0", begin, np.float64) if not isinstance(begin, Tracer) else begin
     numeric = is_traced(start) or not np.isnan(start).all()
-    times, origin = read_times(name, given, unit, origin, numeric=numeric)
-    if not (times.ndim == 1 or (times.ndim == 2 and len(times) == runs)) or not times.size:
-        expected = "(K,)" if runs is None else f"(K,) or ({runs}, K)"
-        raise ValueError(f"`times` must have shape {expected} with K ≥ 1, not {times.shape}.")
-    padding = None
-    if times.ndim == 2:  # a run may be padded with NaN, which stands for its last time
-        xp, index = namespace(times), np.arange(times.shape[1])
-        last = xp.where(xp.isnan(times), 0, index).max(axis=1, keepdims=True)
-        times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
-    if isinstance(times, np.ndarray):
-        as_finite(name, times, np.float64)
-        _check_order(times)
-    times = times.reshape(-1, times.shape[-1])
+    times, origin, padding = read_clock(name, given, unit, origin, runs, numeric=numeric)
 
     # The later intervals are taken on the host, and so exactly, even where the start is traced.
     gaps = namespace(times).diff(times)
@@ -136,13 +117,35 @@ def read_schedule(
     return Schedule(start, times, xp.concatenate([first[:, None], gaps], axis=1), origin, padding)
 
 
-def _check_order(times: np.ndarray) -> None:
-    backwards = np.diff(times, prepend=-np.inf) < 0
-    if backwards.any():
-        raise ValueError(
-            f"`times` must be in increasing order, but times{first_index(backwards)} is before the "
-            "time ahead of it. Sort the data by time."
-        )
+def read_clock(
+    name: str,
+    given: Times,
+    unit: str | None,
+    origin: Origin | None,
+    runs: int | None,
+    *,
+    numeric: bool,
+) -> tuple[HostOrTraced, Origin | None, HostOrTraced | None]:
+    """Times in order as `[runs, K]`, the date that they count from, and where they are padding."""
+    times, origin = read_times(name, given, unit, origin, numeric=numeric)
+    shown = "times" if name == "t" else name
+    if not (times.ndim == 1 or (times.ndim == 2 and len(times) == runs)) or not times.size:
+        expected = "(K,)" if runs is None else f"(K,) or ({runs}, K)"
+        raise ValueError(f"`{shown}` must have shape {expected} with K ≥ 1, not {times.shape}.")
+    padding = None
+    if times.ndim == 2:  # a run may be padded with NaN, which stands for its last time
+        xp, index = namespace(times), np.arange(times.shape[1])
+        last = xp.where(xp.isnan(times), 0, index).max(axis=1, keepdims=True)
+        times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
+    if isinstance(times, np.ndarray):
+        as_finite(name, times, np.float64)
+        backwards = np.diff(times, prepend=-np.inf) < 0
+        if backwards.any():
+            raise ValueError(
+                f"`{shown}` must be in increasing order, but {shown}{first_index(backwards)} is "
+                "before the time ahead of it. Sort the data by time."
+            )
+    return times.reshape(-1, times.shape[-1]), origin, padding
 
 
 def read_readings(name: str, given: Numbers, dtype: DTypeLike, *, batch: bool) -> HostOrTraced:
@@ -171,12 +174,16 @@ def refuse_infinite(name: str, ys: HostOrTraced) -> None:
 
 
 def read_inputs(
-    given: Numbers | None, dtype: DTypeLike, schedule: Schedule, runs: int | None
+    given: Numbers | None,
+    dtype: DTypeLike,
+    count: int,
+    padding: HostOrTraced | None,
+    runs: int | None,
 ) -> HostOrTraced | None:
     """Inputs as `[runs, K, …]`, or None."""
     if given is None:
         return None
-    inputs, count = as_floats("inputs", given, dtype), schedule.times.shape[1]
+    inputs = as_floats("inputs", given, dtype)
     shared, own = inputs.shape[:1] == (count,), inputs.shape[:2] == (runs, count)
     if shared and own and inputs.ndim == 2 and count > 1:
         raise ValueError(
@@ -191,9 +198,9 @@ def read_inputs(
         )
     if not own or (shared and inputs.ndim == 2):
         return as_finite("inputs", inputs, dtype)[None]
-    if schedule.padding is not None:
-        xp = namespace(inputs, schedule.padding)
-        padding = schedule.padding.reshape(-1, count, *[1] * (inputs.ndim - 2))
+    if padding is not None:
+        xp = namespace(inputs, padding)
+        padding = padding.reshape(-1, count, *[1] * (inputs.ndim - 2))
         last = xp.take_along_axis(inputs, (~padding).sum(axis=1, keepdims=True) - 1, axis=1)
         inputs = xp.where(padding, last, inputs)
     return as_finite("inputs", inputs, dtype)

@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     TOO_MANY_SUBSTEPS = 8
     INVALID_GATE = 9
     UNRESOLVED = 10
+    IMPOSSIBLE_READING = 11
+    ROUGH_DISTRIBUTION = 12
 
     @property
     def message(self) -> str:
@@ -61,6 +63,14 @@ _MESSAGES = {
     Status.UNRESOLVED: (
         "An interval needs more steps than max_substeps allows, even with its linear part taken "
         "exactly. Raise max_substeps, or tol or max_step, and check the drift for jumps."
+    ),
+    Status.IMPOSSIBLE_READING: (
+        "Under observation_dist, no state that the estimate allows could give this reading. Check "
+        "the reading, and that the distribution's rate or scale is positive."
+    ),
+    Status.ROUGH_DISTRIBUTION: (
+        "The log_prob of observation_dist could not be integrated over the estimate. It must be "
+        "smooth in z but for a few points, and not lost in rounding, which float64 may mend."
     ),
 }
 

@@ -1,12 +1,13 @@
 """The timeline of a call, and its rows as the loop meets them."""
 
+import enum
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._runtime.tracing import HostOrTraced
 from .status import Codes, Status, first_failure
@@ -15,6 +16,23 @@ T = TypeVar("T")
 
 # In place of a count of substeps: the interval needs more than `max_substeps`.
 TOO_MANY = -1
+
+
+class Kind(enum.IntEnum):
+    """Why the timeline has a row. An idle one only pads, and takes no time."""
+
+    IDLE = 0
+    INPUT = 1
+    EVENT = 2
+    READING = 3
+
+
+class Stops(NamedTuple):
+    """What the rows are, where not all of them are readings."""
+
+    kinds: HostOrTraced
+    values: PyTree  # of the events
+    places: HostOrTraced | None  # the row of each reading
 
 
 class Timeline(NamedTuple):
@@ -26,6 +44,7 @@ class Timeline(NamedTuple):
     substeps: HostOrTraced
     inputs: HostOrTraced | None
     carried: HostOrTraced | None  # the input of the state that the run resumes
+    stops: Stops | None = None
 
 
 class Moment(NamedTuple):
@@ -70,6 +89,8 @@ class Row(NamedTuple):
     interval: Interval
     end: Moment
     fault: Codes
+    stops: Stops | None = None
+    follows_stop: Array | None = None  # whether the row before is an event or an input
 
 
 def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Status) -> Row:
@@ -80,7 +101,7 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
         rest = jnp.broadcast_to(values[:-1], (len(values) - 1, *shape))
         return jnp.concatenate([jnp.broadcast_to(first, (1, *shape)), rest])
 
-    start, times, lengths, substeps, inputs, carried = jax.tree.map(jnp.asarray, line)
+    start, times, lengths, substeps, inputs, carried, stops = jax.tree.map(jnp.asarray, line)
     lengths = lengths.astype(dtype)
     if inputs is None and carried is not None:
         inputs = jnp.broadcast_to(carried, (len(lengths), *carried.shape))
@@ -100,9 +121,37 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
         (substeps == TOO_MANY, exhausted),
         (~usable, Status.INVALID_INPUT),
     )
-    beginning = Moment(delayed(start, times), earlier)
-    interval = Interval(beginning, slope, lengths, jnp.maximum(substeps, 0), times)
-    return Row(interval, Moment(times, inputs), fault)
+    first, last, follows = delayed(start, times), times, None
+    if stops is not None:
+        # A function may switch at an event, so each interval keeps to its own side of one.
+        event, precision = stops.kinds == Kind.EVENT, jnp.finfo(times.dtype)
+        nudge = lax.stop_gradient(jnp.maximum(precision.eps * jnp.abs(first), precision.tiny**0.5))
+        after, tied = delayed(jnp.zeros(1, bool), event), first == last
+        first += jnp.where(after, nudge, jnp.where(event & tied, -nudge, 0))
+        last = jnp.where(tied, first, last)
+        follows = after | delayed(jnp.zeros(1, bool), stops.kinds == Kind.INPUT)
+    interval = Interval(Moment(first, earlier), slope, lengths, jnp.maximum(substeps, 0), last)
+    return Row(interval, Moment(times, inputs), fault, stops, follows)
+
+
+def count_readings(rows: Row) -> int:
+    return len(rows.fault if rows.stops is None or rows.stops.places is None else rows.stops.places)
+
+
+def at_readings(rows: Row, tree: T) -> T:
+    """Of arrays that have an entry for each row, those for the readings."""
+    return tree if rows.stops is None else take(tree, jnp.asarray(rows.stops.places))
+
+
+def take(tree: T, indices: Array) -> T:
+    """`pick`, with `indices` of shape `[count, runs]`."""
+
+    def one(array: Array) -> Array:
+        if indices.shape[1] == 1:
+            return array[indices[:, 0]]
+        return jnp.take_along_axis(array, jnp.expand_dims(indices, range(1, array.ndim - 1)), 0)
+
+    return jax.tree.map(one, tree)
 
 
 def pick(tree: T, index: HostOrTraced | int | slice) -> T:

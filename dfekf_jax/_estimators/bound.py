@@ -9,6 +9,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import (
@@ -29,6 +30,7 @@ from .._method.forms import Cholesky, Deviations
 from .._method.method import Method
 from .._method.stage import Cloud, Error, Stage
 from .._model.system import System
+from .constraints import jumped
 from .prediction import Prediction
 from .protocol import Controlled, Gaussian
 
@@ -63,9 +65,12 @@ class Bound(Controlled[Linearisation, Vector, Matrix]):
             self.transform, belief.x, self.identity, functools.partial(weighted_variances, cov)
         )
         shift, d, error = self.prediction.propagate(cloud, stage)
-        noise_cov = matmul(matmul(d.after, belief.noise_cov), transpose(d.after)) + gram(d.noise)
-        jacobian = matmul(d.after, belief.jacobian)
-        return Linearisation(belief.x + shift, jacobian, noise_cov, belief.root), error
+        return _carried(belief, belief.x + shift, d), error
+
+    def jump(self, belief: Linearisation, t: Array, value: PyTree) -> Linearisation:
+        return _carried(
+            belief, *jumped(self.system.maps, self.transform, t, value, belief.x, self.identity)
+        )
 
     def failed(self, belief: Linearisation) -> Flags:
         return ~(all_finite(belief.x) & all_finite(belief.noise_cov))
@@ -80,6 +85,11 @@ class Bound(Controlled[Linearisation, Vector, Matrix]):
         d = _average(root, jacobians, gram(self.noise(now, x).root))
         root = Cholesky().condition(root, d, jnp.zeros((len(jacobians), 1), x.dtype)).dispersion
         return self._at(x, root), gram(root)
+
+
+def _carried(belief: Linearisation, x: Vector, d: Deviations) -> Linearisation:
+    noise_cov = matmul(matmul(d.after, belief.noise_cov), transpose(d.after)) + gram(d.noise)
+    return Linearisation(x, matmul(d.after, belief.jacobian), noise_cov, belief.root)
 
 
 def _root_and_inverse(cov: Matrix) -> tuple[Matrix, Matrix]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaincc
 from jaxtyping import Array
 
-from .._data.status import Codes, Status
+from .._data.status import Check, Status
 from .._data.timeline import Moment
 from .._linalg.arrays import (
     Flags,
@@ -21,26 +21,29 @@ from .._linalg.arrays import (
     diagonal,
     epsilon,
     identity,
+    matvec,
     negligible,
     squared_lengths,
 )
+from .._linalg.triangular import cholesky, invert_lower
 from .._method.forms import Deviations
 from .._method.method import Method
-from .._method.stage import Error, Stage
 from .._model.system import Noise, System, Unread
-from .prediction import Prediction, blank, conclude, with_status
-from .protocol import Controlled, Gaussian
+from .likelihood import expect, weigh
+from .prediction import Dynamics, blank, conclude, with_status
+from .protocol import Gaussian
 
 
 class Innovation(NamedTuple):
     """How a reading compares with its prediction."""
 
     expected: Vector
+    expected_cov: Matrix  # which differs from `cov` only for Student noise
     value: Vector
     cov: Matrix
     log_likelihood: Array
     distance: Array  # the normalised innovation squared
-    gated: Flags
+    gated: Array  # for each component, if each has its own gate
     imprecise: Flags  # whether the transform's rounding is a visible part of it
 
 
@@ -49,28 +52,32 @@ class Update(NamedTuple):
 
     predicted: Gaussian
     filtered: Gaussian
+    unprojected: Gaussian  # the same before `project`, which the smoother takes as dynamics
     innovation: Innovation
 
 
-class Filter(Controlled[Gaussian, Vector, Update]):
+class _Outcome(NamedTuple):
+    """What a reading would do, and what may be wrong with that."""
+
+    shift: Vector
+    dispersion: Matrix
+    used: Flags
+    checks: tuple[Check, ...]
+    innovation: Innovation
+
+
+class Filter(Dynamics[Vector, Update]):
     """Predicts, and updates by each reading."""
 
+    reads_gaps = True
+
     def __init__(self, system: System, method: Method, gate: Array | None) -> None:
-        self.prediction = Prediction(system, method)
-        self.system, self.transform, self.scheme = system, method.transform, method.scheme
-        self.form, self.gate, self.noise = self.prediction.form, gate, system.reading_noise()
-
-    def start(self, prior: Gaussian) -> Gaussian:
-        return prior
-
-    def move(self, belief: Gaussian, stage: Stage) -> tuple[Gaussian, Error | None]:
-        return self.prediction.move(belief, stage)
-
-    def failed(self, belief: Gaussian) -> Flags:
-        return self.prediction.failed(belief)
-
-    def arrive(self, belief: Gaussian, fault: Codes) -> Gaussian:
-        return self.prediction.arrive(belief, fault)
+        super().__init__(system, method)
+        self.gate, self.noise = gate, system.reading_noise()
+        if gate is not None and gate.shape not in ((), (system.m,)):
+            raise ValueError(
+                f"`gate` has {len(gate)} probabilities, but a reading has {system.m} components."
+            )
 
     def _expect(
         self, now: Moment, mean: Vector, root: Matrix, unread: Unread
@@ -105,58 +112,114 @@ class Filter(Controlled[Gaussian, Vector, Update]):
 
     def condition(self, belief: Gaussian, now: Moment, y: Vector) -> tuple[Gaussian, Update]:
         """The update. Components of `y` that are NaN take no part."""
-        system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
-        root, broken = form.columns(belief.dispersion)
-        noise = self.noise(now, belief.mean, ~seen)
-        expected, after, undefined = self._expect(now, belief.mean, root, ~seen)
-        rounding = expected * (epsilon(y.dtype) * self.transform.magnification(system.n, y.dtype))
-        columns = (
-            _with_rounding(noise, system.n**0.5 * rounding)
-            if self.transform.counts_rounding
-            else noise.root
+        root, broken = self.form.columns(belief.dispersion)
+        expected, after, undefined = self._expect(now, belief.mean, root, jnp.isnan(y))
+        paired = Deviations(self.transform.before(root), after, after[:, :0], self.signs)
+        read = (
+            self._read_gaussian if self.system.model.observation_dist is None else self._read_other
         )
-        whole = Deviations(self.transform.before(root), after, columns, self.prediction.signs)
+        shift, dispersion, used, checks, comparison = read(
+            belief, now, y, expected, paired, undefined
+        )
+
+        mean, remainder = accumulate(belief.mean, belief.remainder, jnp.where(used, shift, 0))
+        dispersion, gate = jnp.where(used, dispersion, belief.dispersion), self.gate
+        updated = conclude(
+            self.confine(Gaussian(mean, dispersion, belief.status, remainder), used),
+            (jnp.isinf(y).any(axis=0), Status.INFINITE_READING),
+            (False if gate is None else ~((gate > 0) & (gate <= 1)).all(), Status.INVALID_GATE),
+            (broken, Status.NOT_POSITIVE_DEFINITE),
+            *checks,
+            (~jnp.isfinite(comparison.log_likelihood), Status.NOT_FINITE),
+            (self.form.indefinite(dispersion), Status.NOT_POSITIVE_DEFINITE),
+        )
+        filtered = self.project(updated, now)
+        failed = filtered.status != 0
+        comparison = Innovation._make(
+            field & ~failed if field.dtype == bool else blank(failed, field) for field in comparison
+        )._replace(log_likelihood=jnp.where(failed, -jnp.inf, comparison.log_likelihood))
+        return filtered, Update(with_status(belief, filtered.status), filtered, updated, comparison)
+
+    def _rounding(self, expected: Vector) -> Vector:
+        dtype = expected.dtype
+        return expected * (epsilon(dtype) * self.transform.magnification(self.system.n, dtype))
+
+    def _read_gaussian(
+        self,
+        belief: Gaussian,
+        now: Moment,
+        y: Vector,
+        expected: Vector,
+        d: Deviations,
+        undefined: Unread,
+    ) -> _Outcome:
+        system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
+        noise, rounding = self.noise(now, belief.mean, ~seen), self._rounding(expected)
+        counted = self.transform.counts_rounding
+        d = d._replace(
+            noise=_with_rounding(noise, system.n**0.5 * rounding) if counted else noise.root
+        )
         innovation = jnp.where(seen, system.wrap(jnp.where(seen, y, 0) - expected), 0)
-        update = form.condition(belief.dispersion, _hide(whole, seen, noise.diagonal), innovation)
+        cov, apart = form.spread(belief.dispersion, d), gate is not None and gate.ndim == 1
+        if gate is not None and apart:
+            wild = seen & _beyond(
+                gate[:, None], innovation**2 / diagonal(cov), jnp.ones((), y.dtype)
+            )
+            seen, innovation = seen & ~wild, jnp.where(wild, 0, innovation)
+        update = form.condition(belief.dispersion, _hide(d, seen, noise.diagonal), innovation)
 
         distance, count = jnp.sum(update.whitened**2, axis=0), seen.sum(axis=0, dtype=y.dtype)
         log_det = 2 * jnp.log(diagonal(update.innovation_root)).sum(axis=0)
-        gated = _beyond(gate, distance, count)
+        gated = _beyond(None if apart else gate, distance, count)
         used = (count > 0) & ~gated
-        log_likelihood = jnp.where(
-            used, -(distance + log_det + count * math.log(2 * math.pi)) / 2, 0
-        )
-
-        innovation_cov = form.spread(belief.dispersion, whole)
-        computable = all_finite(jnp.where(seen, diagonal(innovation_cov), 0))
+        computable = all_finite(jnp.where(seen, diagonal(cov), 0))
         singular = _singular(update.innovation_root, noise.root, form.resolution(y.dtype))
-        mean, remainder = accumulate(
-            belief.mean, belief.remainder, jnp.where(used, update.shift, 0)
-        )
-        dispersion = jnp.where(used, update.dispersion, belief.dispersion)
-        filtered = conclude(
-            Gaussian(mean, dispersion, belief.status, remainder),
-            (jnp.isinf(y).any(axis=0), Status.INFINITE_READING),
-            (False if gate is None else ~((gate > 0) & (gate <= 1)), Status.INVALID_GATE),
-            (broken, Status.NOT_POSITIVE_DEFINITE),
+        checks = (
             (~noise.valid & (count > 0), Status.INVALID_COVARIANCE),
             (singular & computable, Status.SINGULAR_INNOVATION),
-            (~jnp.isfinite(log_likelihood), Status.NOT_FINITE),
-            (form.indefinite(dispersion), Status.NOT_POSITIVE_DEFINITE),
         )
-        failed = filtered.status != 0
-        imprecise = (seen & (rounding**2 > 0.1**2 * diagonal(innovation_cov))).any(axis=0)
         unknown = undefined | noise.undefined
+        shown = blank(unknown | unknown[:, None], cov)
         comparison = Innovation(
-            blank(failed | undefined, expected),
-            blank(failed | gated | ~seen, innovation),
-            blank(failed | unknown | unknown[:, None], innovation_cov),
-            jnp.where(failed, -jnp.inf, log_likelihood),
-            blank(failed | ~used, distance),
-            gated & ~failed,
-            imprecise & ~failed,
+            blank(undefined, expected),
+            shown,
+            blank(gated | ~seen, innovation),
+            shown,
+            jnp.where(used, -(distance + log_det + count * math.log(2 * math.pi)) / 2, 0),
+            blank(~used, distance),
+            wild if apart else gated,
+            (seen & (rounding**2 > 0.1**2 * diagonal(cov))).any(axis=0),
         )
-        return filtered, Update(with_status(belief, filtered.status), filtered, comparison)
+        return _Outcome(update.shift, update.dispersion, used, checks, comparison)
+
+    def _read_other(
+        self, belief: Gaussian, now: Moment, y: Vector, z: Vector, d: Deviations, undefined: Unread
+    ) -> _Outcome:
+        system, form, seen = self.system, self.form, ~jnp.isnan(y)
+        nearest = z + system.wrap(y - z) if system.model.angles else y
+        update = weigh(system, form, now, belief.dispersion, z, d, nearest)
+        moments = expect(system, now, z, form.spread(belief.dispersion, d), jnp.where(seen, y, 0))
+        innovation = blank(~seen, moments.innovation)
+        covs = [
+            blank(undefined | undefined[:, None], c) for c in (moments.cov, moments.innovation_cov)
+        ]
+        known = jnp.where(seen & seen[:, None], covs[1], identity(len(y), y.dtype))
+        whitened = matvec(invert_lower(cholesky(known)), jnp.where(seen, innovation, 0))
+        comparison = Innovation(
+            blank(undefined, moments.mean),
+            covs[0],
+            innovation,
+            covs[1],
+            update.log_likelihood,
+            blank(~seen.any(axis=0), jnp.sum(whitened**2, axis=0)),
+            jnp.zeros_like(update.rough),
+            (seen & (self._rounding(z) ** 2 > 0.1**2 * moments.resolution)).any(axis=0),
+        )
+        checks = (
+            (update.impossible, Status.IMPOSSIBLE_READING),
+            (update.rough, Status.ROUGH_DISTRIBUTION),
+        )
+        return _Outcome(update.shift, update.dispersion, seen.any(axis=0), checks, comparison)
 
 
 def _with_rounding(noise: Noise, rounding: Vector) -> Matrix:

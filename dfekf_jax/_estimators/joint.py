@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import (
@@ -13,16 +14,18 @@ from .._linalg.arrays import (
     all_finite,
     beside,
     matmul,
+    remainder_after,
     squared_lengths,
     stack_rows,
     transpose,
 )
 from .._linalg.singular import pseudo_inverse
 from .._linalg.triangular import triangularise
-from .._method.forms import refuse_negative
+from .._method.forms import Deviations, refuse_negative
 from .._method.method import Method
 from .._method.stage import Cloud, Error, Stage
 from .._model.system import System
+from .constraints import jumped, projected
 from .prediction import Prediction
 from .protocol import Controlled, Gaussian
 
@@ -64,15 +67,39 @@ class Joint(Controlled[Pair, Gaussian, Regression]):
         n = self.n
         return pair.root[:n, :n], pair.root[n:, :n], pair.root[n:, n:]
 
-    def move(self, pair: Pair, stage: Stage) -> tuple[Pair, Error | None]:
-        n, (root, cross, rest) = self.n, self._blocks(pair)
-        shift, d, error = self.prediction.propagate(Cloud(self.transform, pair.mean, root), stage)
+    def _carry(self, pair: Pair, paired: Matrix, after: Matrix, noise: Matrix) -> Matrix:
+        """The root, given the present state's columns and the earlier one's `paired` with them."""
+        n, earlier = self.n, beside(paired, jnp.zeros_like(noise), self._blocks(pair)[2])
+        joint = triangularise(stack_rows(beside(after, noise), earlier), 0)
+        return beside(self.form.orient(joint[:, :n], n), joint[:, n:])
+
+    def _transformed(self, pair: Pair, d: Deviations) -> Matrix:
         refuse_negative(d.signs)
-        earlier = beside(self.transform.before(cross), jnp.zeros_like(d.noise), rest)
-        joint = triangularise(stack_rows(beside(d.after, d.noise), earlier), 0)
-        joint = beside(self.form.orient(joint[:, :n], n), joint[:, n:])
+        return self._carry(pair, self.transform.before(self._blocks(pair)[1]), d.after, d.noise)
+
+    def move(self, pair: Pair, stage: Stage) -> tuple[Pair, Error | None]:
+        cloud = Cloud(self.transform, pair.mean, self._blocks(pair)[0])
+        shift, d, error = self.prediction.propagate(cloud, stage)
         mean, remainder = accumulate(pair.mean, pair.remainder, shift)
-        return Pair(mean, joint, remainder), error
+        return Pair(self.system.maps.clip(mean), self._transformed(pair, d), remainder), error
+
+    def jump(self, pair: Pair, t: Array, value: PyTree) -> Pair:
+        root = self._blocks(pair)[0]
+        mean, d = jumped(self.system.maps, self.transform, t, value, pair.mean, root)
+        return Pair(
+            mean, self._transformed(pair, d), remainder_after(pair.mean, pair.remainder, mean)
+        )
+
+    def project(self, pair: Pair, now: Moment) -> Pair:
+        if not self.system.maps.projects:
+            return pair
+        root, cross, _ = self._blocks(pair)
+        mean, after, bends = projected(self.system.maps, now, pair.mean, root)
+        return Pair(
+            mean,
+            self._carry(pair, cross, after, bends),
+            remainder_after(pair.mean, pair.remainder, mean),
+        )
 
     def failed(self, pair: Pair) -> Flags:
         return ~(all_finite(pair.mean) & all_finite(pair.root))
@@ -83,4 +110,6 @@ class Joint(Controlled[Pair, Gaussian, Regression]):
         gain, rank = matmul(cross, inverse), jnp.sum(inverse * transpose(root), axis=(0, 1))
         truncated = rank < jnp.sum(squared_lengths(root) > 0, axis=0) - 0.5
         noise = beside(cross - matmul(gain, root), rest)
-        return self.start(filtered), Regression(gain, pair.mean, noise, truncated)
+        return self.project(self.start(filtered), now), Regression(
+            gain, pair.mean, noise, truncated
+        )

@@ -4,10 +4,11 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._data.status import Codes
-from .._data.timeline import Moment
+from .._data.timeline import Kind, Moment
 from .._linalg.arrays import (
     Flags,
     Matrix,
@@ -15,13 +16,16 @@ from .._linalg.arrays import (
     accumulate,
     all_finite,
     matvec,
+    remainder_after,
     safe_sqrt,
 )
 from .._method.path_error import path_error
 from .._method.schemes import Scheme
 from .._method.stage import Error, Stage
+from .._model.bounds import Bounds
 from .._model.system import System
-from .protocol import CAUTIOUS_STEPS, Controlled, Gaussian
+from .likelihood import draw
+from .protocol import CAUTIOUS_STEPS, Controlled, Gaussian, select
 
 # What a key is folded with. Stages count up from the last of these.
 _NEXT, _READING, _START, _STAGES = range(4)
@@ -50,17 +54,52 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
     def start(self, prior: Gaussian) -> Sample:
         x, draws = prior.mean, jnp.zeros_like(prior.status)
         if self.draw_start:
-            x = x + _shock(self.keys, draws + _START, prior.dispersion)
+            normals = _normals(self.keys, draws + _START, prior.dispersion)
+            if self.system.maps.bounds is not None:
+                normals = _within(self.system.maps.bounds, prior, normals)
+            x = x + matvec(prior.dispersion, normals)
+        x = self.system.maps.clip(x)
         return Sample(x, prior.remainder, self.keys, draws, jnp.zeros_like(x[0]))
+
+    def fewest_steps(self, asked: Array) -> Array:
+        """A path meets a bound only at the end of a step, however exact that is."""
+        if self.system.maps.bounds is None:
+            return super().fewest_steps(asked)
+        return jnp.where(asked > 0, asked, CAUTIOUS_STEPS)
+
+    def _shifted(self, sample: Sample, shift: Vector) -> Sample:
+        x, remainder = accumulate(sample.x, sample.remainder, shift)
+        return sample._replace(x=self.system.maps.clip(x), remainder=remainder)
+
+    def _shaken(self, sample: Sample, columns: Matrix) -> Sample:
+        shock = matvec(columns, _normals(sample.keys, _STAGES + sample.draws, columns))
+        return self._shifted(sample, shock)._replace(draws=sample.draws + 1)
+
+    def _moved(self, sample: Sample, x: Matrix) -> Sample:
+        x = self.system.maps.clip(x[:, 0])
+        return sample._replace(x=x, remainder=remainder_after(sample.x, sample.remainder, x))
+
+    def jump(self, sample: Sample, t: Array, value: PyTree) -> Sample:
+        return self._moved(sample, self.system.maps.jump(t, value, sample.x[:, None])[0])
+
+    def project(self, sample: Sample, now: Moment) -> Sample:
+        if not self.system.maps.projects:
+            return sample
+        return self._moved(sample, self.system.maps.project(now, sample.x[:, None])[0])
+
+    def pause(self, sample: Sample, kinds: Array) -> Sample:
+        """Steps that did nothing have counted draws too, so those must not decide the next ones."""
+        sample = select((kinds == Kind.INPUT) | (kinds == Kind.EVENT), _renewed(sample), sample)
+        return sample._replace(draws=jnp.zeros_like(sample.draws))
 
     def move(self, sample: Sample, stage: Stage) -> tuple[Sample, Error | None]:
         change, error = self.scheme.sample_step(self.system, stage, sample.x)
-        return _shaken(_shifted(sample, change.shift), change.noise), error
+        return self._shaken(self._shifted(sample, change.shift), change.noise), error
 
     def failed(self, sample: Sample) -> Flags:
         return ~all_finite(sample.x)
 
-    def arrive(self, sample: Sample, fault: Codes) -> Sample:
+    def arrive(self, sample: Sample, now: Moment, fault: Codes) -> Sample:
         return sample._replace(x=jnp.where((fault == 0) & self.system.valid, sample.x, jnp.nan))
 
     def condition(
@@ -68,9 +107,13 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
     ) -> tuple[Sample, tuple[Vector, Vector]]:
         x, noise, none = sample.x, self.noise(now, sample.x), jnp.zeros_like(sample.draws)
         exact = self.system.observe(now, x[:, None])[:, 0]
-        y = self.system.wrap(exact + _shock(sample.keys, none + _READING, noise.root))
-        keys = jax.vmap(jax.random.fold_in)(sample.keys, none + _NEXT)
-        return sample._replace(keys=keys, draws=none), (x, jnp.where(noise.valid, y, jnp.nan))
+        if self.system.model.observation_dist is None:
+            y = exact + matvec(noise.root, _normals(sample.keys, none + _READING, noise.root))
+        else:
+            y = draw(
+                self.system, now, exact, jax.vmap(jax.random.fold_in)(sample.keys, none + _READING)
+            )
+        return _renewed(sample), (x, jnp.where(noise.valid, self.system.wrap(y), jnp.nan))
 
 
 class PanelPath(Path):
@@ -94,7 +137,7 @@ class PanelPath(Path):
         def shake_and_flow(sample: Sample, entry: tuple[Array, Array]) -> tuple[Sample, None]:
             part = stage._replace(elapsed=entry[0], step=half)
             sample = self._noise_for(sample, part.inside(0), entry[1])
-            return _shifted(
+            return self._shifted(
                 sample, self.scheme.sample_step(self.system, part, sample.x)[0].shift
             ), None
 
@@ -105,13 +148,11 @@ class PanelPath(Path):
         return sample._replace(owed=half / 3), error
 
     def _noise_for(self, sample: Sample, now: Moment, stretch: Array) -> Sample:
-        return _shaken(sample, safe_sqrt(stretch) * self.system.diffusion(now, sample.x))
+        return self._shaken(sample, safe_sqrt(stretch) * self.system.diffusion(now, sample.x))
 
-    def condition(
-        self, sample: Sample, now: Moment, reading: None
-    ) -> tuple[Sample, tuple[Vector, Vector]]:
+    def arrive(self, sample: Sample, now: Moment, fault: Codes) -> Sample:
         sample = self._noise_for(sample, now, sample.owed)
-        return super().condition(sample._replace(owed=jnp.zeros_like(sample.owed)), now, reading)
+        return super().arrive(sample._replace(owed=jnp.zeros_like(sample.owed)), now, fault)
 
 
 def path_for(system: System, scheme: Scheme, keys: PRNGKeyArray, draw_start: bool) -> Path:
@@ -119,18 +160,40 @@ def path_for(system: System, scheme: Scheme, keys: PRNGKeyArray, draw_start: boo
     return kind(system, scheme, keys, draw_start)
 
 
-def _shifted(sample: Sample, shift: Vector) -> Sample:
-    x, remainder = accumulate(sample.x, sample.remainder, shift)
-    return sample._replace(x=x, remainder=remainder)
+def _renewed(sample: Sample) -> Sample:
+    none = jnp.zeros_like(sample.draws)
+    return sample._replace(keys=jax.vmap(jax.random.fold_in)(sample.keys, none + _NEXT), draws=none)
 
 
-def _shaken(sample: Sample, columns: Matrix) -> Sample:
-    shock = _shock(sample.keys, _STAGES + sample.draws, columns)
-    return _shifted(sample, shock)._replace(draws=sample.draws + 1)
-
-
-def _shock(keys: PRNGKeyArray, numbers: Array, columns: Matrix) -> Vector:
-    def draw(key: PRNGKeyArray, number: Array) -> Array:
+def _normals(keys: PRNGKeyArray, numbers: Array, columns: Matrix) -> Vector:
+    def one(key: PRNGKeyArray, number: Array) -> Array:
         return jax.random.normal(jax.random.fold_in(key, number), columns.shape[1:2], columns.dtype)
 
-    return matvec(columns, jax.vmap(draw, out_axes=-1)(keys, numbers))
+    return jax.vmap(one, out_axes=-1)(keys, numbers)
+
+
+def _within(bounds: Bounds, prior: Gaussian, normals: Vector) -> Vector:
+    """Move each draw in turn to the same quantile of what the bounds leave its state."""
+    lower, upper = bounds.like(prior.mean)
+
+    def place(done: Vector, i: Array) -> tuple[Vector, None]:
+        row = prior.dispersion[i]
+        centre, unit = prior.mean[i] + jnp.sum(row * done, axis=0), jnp.where(row[i] > 0, row[i], 1)
+
+        def edge(bound: Array) -> Array:
+            finite = jnp.isfinite(bound)
+            return jnp.where(
+                finite, (jnp.where(finite, bound, 0) - centre) / unit, 9 * jnp.sign(bound)
+            )
+
+        low, high = jnp.clip(edge(lower[i]), -9, 8), jnp.clip(edge(upper[i]), -8, 9)
+        side = jnp.where(low + high > 0, -1, 1)  # probabilities are precise only near zero
+        first, last = (
+            ndtr(jnp.minimum(side * low, side * high)),
+            ndtr(jnp.maximum(side * low, side * high)),
+        )
+        level = first + ndtr(side * normals[i]) * (last - first)
+        cut = side * ndtri(jnp.minimum(level, 1 - jnp.finfo(level.dtype).eps))
+        return done.at[i].set(jnp.where(high - low < 18, cut, normals[i])), None
+
+    return jax.lax.scan(place, jnp.zeros_like(normals), jnp.arange(len(normals)))[0]

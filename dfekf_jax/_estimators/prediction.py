@@ -4,7 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._data.status import Check, Codes, Status, first_failure
 from .._data.timeline import Moment
@@ -20,7 +20,10 @@ from .._method.method import Method
 from .._method.stage import Cloud, Error, Stage
 from .._model.model import Model
 from .._model.system import System, prior_of
-from .protocol import Controlled, Gaussian
+from . import constraints
+from .protocol import Controlled, Gaussian, Reading, Record
+
+_STEPS_AT_BOUND = 32
 
 
 def blank(failed: Flags, value: Array) -> Array:
@@ -30,11 +33,12 @@ def blank(failed: Flags, value: Array) -> Array:
 def prior_belief(model: Model, form: Form, dtype: np.dtype) -> Gaussian:
     mean, root, valid = prior_of(model, dtype)
     belief = Gaussian(mean, form.from_root(root), jnp.zeros(1, jnp.int32), no_remainder(mean))
+    belief = constraints.confine(model.bounds, form, belief, valid)
     return conclude(belief, (~valid, Status.INVALID_COVARIANCE))
 
 
-class Prediction(Controlled[Gaussian, None, None]):
-    """Carries a Gaussian through the dynamics, and reads nothing."""
+class Dynamics(Controlled[Gaussian, Reading, Record]):
+    """Carries a Gaussian from one time to the next."""
 
     def __init__(self, system: System, method: Method) -> None:
         self.system, self.transform, self.scheme = system, method.transform, method.scheme
@@ -48,11 +52,20 @@ class Prediction(Controlled[Gaussian, None, None]):
         """How far a stage moves the mean, the columns that it makes and adds, and its error."""
         change, error = self.scheme.step(self.system, stage, cloud)
         before = self.transform.before(cloud.root)
+        if error is not None and self.system.maps.bounds is not None:
+            error = self._with_overshoot(error, cloud.mean + change.shift, stage)
         return (
             change.shift,
             Deviations(before, before + change.columns, change.noise, self.signs),
             error,
         )
+
+    def _with_overshoot(self, error: Error, mean: Vector, stage: Stage) -> Error:
+        """A long step that ends beyond a bound would miss when the state comes back."""
+        outside = jnp.abs(self.system.maps.clip(mean) - mean) > error.allowed
+        length = _STEPS_AT_BOUND * stage.step / stage.interval.length
+        size = error.allowed * length**self.scheme.error_order
+        return error._replace(size=jnp.where(outside, jnp.maximum(error.size, size), error.size))
 
     def move(self, belief: Gaussian, stage: Stage) -> tuple[Gaussian, Error | None]:
         root, broken = self.form.columns(belief.dispersion)
@@ -64,17 +77,32 @@ class Prediction(Controlled[Gaussian, None, None]):
             error = error._replace(size=jnp.where(broken, 0, error.size))
         mean, remainder = accumulate(belief.mean, belief.remainder, shift)
         status = first_failure(belief.status, (broken, Status.NOT_POSITIVE_DEFINITE))
-        return Gaussian(
-            mean, self.form.compress(belief.dispersion, deviations), status, remainder
-        ), error
+        dispersion = self.form.compress(belief.dispersion, deviations)
+        return Gaussian(self.system.maps.clip(mean), dispersion, status, remainder), error
 
     def failed(self, belief: Gaussian) -> Flags:
         return (belief.status != 0) | ~_is_finite(belief) | ~self.system.valid
 
-    def arrive(self, belief: Gaussian, fault: Codes) -> Gaussian:
+    def arrive(self, belief: Gaussian, now: Moment, fault: Codes) -> Gaussian:
         return conclude(
             belief, (fault != 0, fault), (~self.system.valid, Status.INVALID_COVARIANCE)
         )
+
+    def jump(self, belief: Gaussian, t: Array, value: PyTree) -> Gaussian:
+        maps = self.system.maps
+        return conclude(constraints.jump(maps, self.transform, self.form, belief, t, value))
+
+    def project(self, belief: Gaussian, now: Moment) -> Gaussian:
+        if not self.system.maps.projects:
+            return belief
+        return conclude(constraints.project(self.system.maps, self.form, belief, now))
+
+    def confine(self, belief: Gaussian, moved: Flags) -> Gaussian:
+        return constraints.confine(self.system.maps.bounds, self.form, belief, moved)
+
+
+class Prediction(Dynamics[None, None]):
+    """Reads nothing."""
 
     def condition(self, belief: Gaussian, now: Moment, reading: None) -> tuple[Gaussian, None]:
         return belief, None

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import (
+    Matrix,
     Vector,
     matvec,
 )
 from .._method.schemes import Scheme
 from .._method.stage import Stage
-from .._model.points import Points
+from .._model.points import Points, at_means
 from .._model.system import System
+from .likelihood import log_probs
 from .protocol import Estimator, Gaussian
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -58,10 +60,30 @@ class Probe(Estimator[Trace, Vector, Float[Array, "2 values runs"]]):
         x = trace.x + flow + self.signs * shock
         return Trace(x, trace.moves + weight * moves, trace.sizes + weight * jnp.abs(moves))
 
+    def _mapped(self, trace: Trace, x: Matrix, moves: Matrix) -> Trace:
+        both = jnp.concatenate([moves[:, 0], jnp.zeros_like(trace.x)])
+        sizes = trace.sizes + jnp.abs(jnp.concatenate([x[:, 0], trace.x]))
+        return Trace(x[:, 0], trace.moves + both, sizes)
+
+    def jump(self, trace: Trace, t: Array, value: PyTree) -> Trace:
+        return self._mapped(trace, *self.system.maps.jump(t, value, trace.x[:, None]))
+
+    def project(self, trace: Trace, now: Moment) -> Trace:
+        if not self.system.maps.projects:
+            return trace
+        return self._mapped(trace, *self.system.maps.project(now, trace.x[:, None]))
+
     def condition(self, trace: Trace, now: Moment, x: Vector) -> tuple[Trace, Array]:
         root = self.noise(now, x).root
         root = matvec(root, jnp.sqrt(jnp.arange(1, len(root) + 1, dtype=x.dtype))[:, None])
         expected = self.system.observe(now, x[:, None])[:, 0]
         reading = jnp.concatenate([expected, jnp.broadcast_to(root, expected.shape)])
+        if self.system.model.observation_dist is not None:
+            tried = [*(jnp.full_like(expected, y) for y in (0, 0.5, 1, 7)), expected]
+            logs = [
+                at_means(lambda c, z: log_probs(self.system, c[0], z, c[1]), (now, y), expected)
+                for y in tried
+            ]
+            reading = jnp.concatenate([reading, *logs])
         values = jnp.concatenate([trace.moves, reading])
         return self._at(x), jnp.stack([values, jnp.concatenate([trace.sizes, jnp.abs(reading)])])

@@ -1,10 +1,12 @@
 """What the loop asks of anything that it carries through time."""
 
 import abc
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._data.status import Codes
 from .._data.timeline import Moment
@@ -12,6 +14,7 @@ from .._linalg.arrays import Flags, Matrix, Vector
 from .._method.schemes import Scheme
 from .._method.stage import Error, Stage
 from .._model.system import System
+from .._runtime.tracing import vary_like
 
 Belief = TypeVar("Belief")  # what is carried
 Reading = TypeVar("Reading")  # what is given at each time
@@ -29,11 +32,25 @@ class Gaussian(NamedTuple):
     remainder: Vector | None = None  # in float32, what rounding has left out of the mean
 
 
+def select(chosen: Flags, new: Belief, old: Belief) -> Belief:
+    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), new, old)
+
+
+def only_where(chosen: Flags, change: Callable[[], Belief], belief: Belief) -> Belief:
+    """A change in some runs, which is not even computed if none is `chosen`."""
+    same = select(chosen, belief, belief)
+    return jax.lax.cond(
+        chosen.any(), lambda: vary_like(select(chosen, change(), belief), same), lambda: same
+    )
+
+
 class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
     """The moves of a belief. The loop decides their order, and never opens the belief."""
 
     system: System
     scheme: Scheme
+    # Whether NaN stands for no reading, and is what rows between the readings should be given.
+    reads_gaps = False
 
     @abc.abstractmethod
     def start(self, prior: Gaussian) -> Belief:
@@ -55,8 +72,26 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
         """Error control cannot see a pulse in time that it steps over."""
         return jnp.where(asked > 0, asked, CAUTIOUS_STEPS if self.system.reads_time else 1)
 
-    def arrive(self, belief: Belief, fault: Codes) -> Belief:
+    def pause(self, belief: Belief, kinds: Array) -> Belief:
+        """End a row of a timeline that has other `kinds` of rows than readings."""
+        return belief
+
+    def arrive(self, belief: Belief, now: Moment, fault: Codes) -> Belief:
         """End an interval, given what was wrong with it."""
+        return belief
+
+    def jump(self, belief: Belief, t: Array, value: PyTree) -> Belief:
+        """Pass through an event that has a `jump`."""
+        raise NotImplementedError(f"{type(self).__name__} cannot follow `events`.")
+
+    def project(self, belief: Belief, now: Moment) -> Belief:
+        """Apply the model's `project`, if it has one, as each row does."""
+        if self.system.maps.projects:
+            raise NotImplementedError(f"{type(self).__name__} cannot follow `project`.")
+        return belief
+
+    def confine(self, belief: Belief, moved: Flags) -> Belief:
+        """Count the model's `bounds` before a reading, in the runs that have `moved`."""
         return belief
 
     @abc.abstractmethod

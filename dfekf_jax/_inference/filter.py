@@ -9,8 +9,10 @@ from .._data.arrays import Numbers
 from .._data.clock import Times
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
-from .job import Data, Job, Keywords, Options, SeriesKeywords, Setup, as_options, prepare, required
+from .job import Data, Job, Setup
+from .options import Gate, Keywords, Models, Options, SeriesKeywords, as_options
 from .passes import forward, report, verdict_of
+from .prepare import prepare, required
 from .state import State, Swept, view
 
 
@@ -22,9 +24,10 @@ class FilterResult(Swept):
     Attributes:
         means: `[K, n]`, given the readings up to and including each time.
         predicted_means: `[K, n]`, before each reading is used.
-        innovations: `[K, m]`, reading less prediction. NaN where it is missing or gated.
+        innovations: `[K, m]`, reading less prediction. NaN where it is missing or gated. For
+            `StudentT` it is the Gaussian innovation that is equally rare.
         innovation_covs: `[K, m, m]`, of the whole reading, whether or not it came.
-        gated: `[K]`, true where `gate` skipped the reading.
+        gated: `[K]`, true where `gate` skipped the reading; `[K, m]` if each component has one.
         log_likelihood: Of all the readings that were used; `-inf` if the run failed.
         substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
@@ -70,6 +73,7 @@ def _estimates(setup: Setup, data: Data) -> tuple:
         "substeps": track.substeps,
         "_held": track.filtered.dispersion,
         "_predicted_held": track.predicted.dispersion,
+        "_bounds": track.bounds,
     }
     return fields, track.final, track.last_input, track.verdict
 
@@ -99,9 +103,10 @@ def filter(
     *,
     inputs: Numbers | None = None,
     interpolation: str = "hold",
-    gate: float | None = None,
+    gate: Gate | None = None,
     state: State | None = None,
     throw: bool = True,
+    input_times: Times | None = None,
 ) -> FilterResult:
     """Estimate the state at each time from the readings up to it.
 
@@ -113,16 +118,20 @@ def filter(
         inputs: `[K, …]`. `inputs[k]` is what reading `k` sees, and holds until the next time.
         interpolation: `"hold"`, or `"linear"` to join the inputs by straight lines.
         gate: A chi-square probability, such as 0.999, beyond which a reading counts as missing.
+            With a list of them, each component is gated alone.
         state: Resume from this state, such as `result.final`, in place of the prior.
         throw: Whether a breakdown raises. Either way, bad concrete arguments raise at once.
+        input_times: The inputs' own times, in order. `inputs` then has a row for each of these.
     """
-    job = prepare(model, times, ys, method, Options(inputs, interpolation, gate, state))
+    job = prepare(
+        model, times, ys, method, Options(inputs, interpolation, gate, state, input_times)
+    )
     outputs = _run(job)
     return _collect(job, report(job, outputs, outputs[-1], throw))
 
 
 def filter_batch(
-    model: Model,
+    model: Models,
     times: Times,
     ys: Numbers,
     method: Method = DEFAULT_METHOD,
@@ -133,13 +142,15 @@ def filter_batch(
     """Filter many runs on every core or device. A run that fails is flagged, and harms no other.
 
     Args:
-        model: The equations and the prior.
+        model: The equations and the prior. Or a list, one for each run, that differ
+            only in numbers and in their events.
         times: `[K]` for all runs, or `[runs, K]`. A short run is padded with NaN or its last time.
         ys: `[runs, K, m]` or `[runs, K]`. Or a list of series of any lengths, with `times` and
             `inputs` as lists to match; they are padded to the longest.
         method: The transform, scheme and form.
         throw: Whether to raise if any run fails.
-        **options: `filter`'s keywords. `inputs` and `state` may have a leading axis of runs.
+        **options: `filter`'s keywords. `inputs`, `input_times` and `state` may have a leading axis
+            of runs.
     """
     job = prepare(model, times, ys, method, as_options(options), batch=True)
     outputs = _run(job)
@@ -191,8 +202,9 @@ def _predictions(setup: Setup, data: Data) -> tuple:
         track.predicted.mean,
         track.predicted.dispersion,
         track.innovations.expected,
-        track.innovations.cov,
+        track.innovations.expected_cov,
         track.substeps,
+        track.bounds,
     )
     return arrays, track.verdict
 
@@ -214,7 +226,9 @@ def forecast(
     job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
     job.check_memory(2 * job.n * (job.n + 1), "Forecast at fewer times.")
     arrays, verdict = job.run(_predictions)
-    means, dispersions, reading_means, reading_covs, substeps = report(job, arrays, verdict, throw)
+    means, dispersions, reading_means, reading_covs, substeps, bounds = report(
+        job, arrays, verdict, throw
+    )
     covs = view(method.form, "cov", dispersions)
     return Forecast(
         verdict.status,
@@ -224,4 +238,5 @@ def forecast(
         reading_covs,
         verdict.failed_at,
         substeps=substeps,
+        _bounds=bounds,
     )

@@ -6,7 +6,7 @@ import numpy as np
 from .._data.series import Schedule
 from .._data.timeline import TOO_MANY
 from .._method.schemes import Scheme
-from .._runtime.tracing import HostOrTraced, namespace
+from .._runtime.tracing import HostOrTraced, is_traced, namespace, replaced
 
 MAX_SUBSTEPS = 10**8
 # Under `tol`, the most tries in an interval unless the user says otherwise.
@@ -41,6 +41,13 @@ def lay_out(scheme: Scheme, schedule: Schedule, eager: bool) -> tuple[HostOrTrac
     return substeps, Mesh(
         even=stages if even and 0 < stages <= _MAX_EVEN else None, limit=_round_up(stages)
     )
+
+
+def bounded_by(scheme: Scheme, readings: Schedule) -> Scheme:
+    """Rows between the readings only shorten the intervals, even if their times are traced."""
+    if scheme.max_step is None or scheme.max_substeps or scheme.tol or is_traced(readings.lengths):
+        return scheme
+    return replaced(scheme, max_substeps=int(_count(scheme, readings).max()) + 1)
 
 
 def _round_up(limit: int) -> int:

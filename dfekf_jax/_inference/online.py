@@ -3,38 +3,45 @@
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpy.typing import ArrayLike
 
-from .._data.arrays import Numbers, as_finite, as_floats, default_float
-from .._data.clock import Time, read_start, read_times
+from .._data.arrays import Number, Numbers, as_finite, as_floats, default_float
+from .._data.clock import HostFloat, Time, read_start, read_times
+from .._data.labels import Columns, by_name
+from .._data.merge import snap
 from .._data.series import refuse_infinite
 from .._data.status import Status, first_failure
 from .._data.timeline import Moment
+from .._estimators import constraints
 from .._estimators.filter import Filter, Innovation
-from .._estimators.prediction import Prediction
-from .._estimators.protocol import Gaussian
+from .._estimators.prediction import Prediction, conclude
+from .._estimators.protocol import Gaussian, only_where
 from .._method.method import DEFAULT_METHOD, Method
+from .._model.distributions import is_count
+from .._model.events import jumps
+from .._model.maps import Maps
 from .._model.model import Model
 from .._runtime.devices import find_place
 from .._runtime.lanes import Single, one_run
-from .._runtime.tracing import namespace, replaced
-from .job import (
-    Data,
-    Options,
-    Setup,
+from .._runtime.tracing import is_traced, namespace, replaced
+from .job import Data, Setup, unpack
+from .options import Gate, Options
+from .passes import warn_of_rounding
+from .prepare import (
+    event_table,
     open_state,
     prepare,
+    refuse_uncountable,
     required,
     shared_setup,
     start_of,
-    unpack,
 )
-from .passes import warn_of_rounding
 from .state import State, as_state
 from .sweep import sweep
 
@@ -46,7 +53,7 @@ class UpdateInfo(eqx.Module):
         innovation: `[m]`, reading less prediction. NaN where it is missing or gated.
         innovation_cov: `[m, m]`.
         log_likelihood: This reading's term: zero if it was not used, `-inf` on failure.
-        gated: Whether `gate` skipped it.
+        gated: Whether `gate` skipped it; `[m]` if each component has one.
     """
 
     innovation: Float[Array, " m"]
@@ -57,6 +64,54 @@ class UpdateInfo(eqx.Module):
 
 def _prior(setup: Setup) -> Gaussian:
     return setup.prior(None, 1)
+
+
+def _jump_all(setup: Setup, resumed: Gaussian, t: Array, due: Array, values: PyTree) -> Gaussian:
+    maps, transform, form = (
+        Maps(setup.model, setup.dtype),
+        setup.method.transform,
+        setup.method.form,
+    )
+
+    def happen(belief: Gaussian, event: tuple) -> tuple[Gaussian, None]:
+        def jump() -> Gaussian:
+            return conclude(constraints.jump(maps, transform, form, belief, t, event[1]))
+
+        return only_where(event[0], jump, belief), None
+
+    belief = jax.lax.scan(happen, setup.prior(resumed, 1), (due, values))[0]
+    return constraints.confine(maps.bounds, form, belief, due.any(axis=0))
+
+
+def _begun(model: Model, method: Method, state: State, t: Number, fresh: Number | bool) -> State:
+    """If `state` is `fresh`, the state after the events at the prior's time `t`."""
+    if not jumps(model.events) or (not is_traced(fresh) and not fresh):
+        return state
+    times, values = event_table([model], state._origin)
+    if times is None:
+        return state
+    t = namespace(t).asarray(t)
+    due = (snap(times[0], t[None]) == t) & fresh
+    program = Partial(_jump_all, shared_setup(model, method, state, None, None))
+    resumed, place = open_state(state, None)[0], find_place(model, state)
+    belief = one_run(program, resumed, Single(t), due[None], values, place=place)
+    return as_state(belief, state.t, state.u, method.form, state._origin, state._columns)
+
+
+def _named(
+    state: State, y: Numbers | None, **inputs: Numbers | None
+) -> tuple[State, Numbers | None, list]:
+    """Rows of a DataFrame, with their entries in the order that the state knows."""
+    if not isinstance(state, State):
+        return state, y, list(inputs.values())
+    known = state._columns or Columns()
+    (y, of_ys), of_inputs, rows = by_name("y", y, known.ys, row=True), known.inputs, []
+    for name, u in inputs.items():
+        u, of_inputs = by_name(name, u, of_inputs, row=True)
+        rows.append(u)
+    if (columns := Columns(of_ys, of_inputs)) != known:
+        state = replaced(state, _columns=columns)
+    return state, y, rows
 
 
 def init(
@@ -83,15 +138,18 @@ def init(
     time = time.astype(default_float()) if isinstance(time, Tracer) else np.float64(time)
     carried = None if u is None else jnp.asarray(as_finite("u", u, setup.dtype))
     warn_of_rounding(setup)
-    return as_state(
-        one_run(Partial(_prior, setup), place=find_place(model)), time, carried, method.form, origin
+    names = by_name("u", u, None, row=True)[1]
+    belief = one_run(Partial(_prior, setup), place=find_place(model))
+    state = as_state(
+        belief, time, carried, method.form, origin, Columns(None, names) if names else None
     )
+    return _begun(model, method, state, time, ~namespace(time).isnan(time))
 
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
     system, prior, rows = unpack(setup, data)
     belief = sweep(Prediction(system, setup.method), prior, rows, None, setup.mesh)[0]
-    return belief, None if rows.end.u is None else rows.end.u[0]
+    return belief, None if rows.end.u is None else rows.end.u[-1]
 
 
 def predict(
@@ -115,6 +173,7 @@ def predict(
     """
     if shape := np.shape(cast(ArrayLike, t)):
         raise ValueError(f"`t` must be one time, but its shape is {shape}. See `forecast`.")
+    state, _, (u, u_end) = _named(state, None, u=u, u_end=u_end)
     if u is not None and isinstance(state, State):
         state = replaced(state, u=as_finite("u", u, default_float()))
     options = Options(state=required(state))
@@ -143,6 +202,10 @@ def _no_reading(setup: Setup, now: Moment) -> Array:
     return jnp.full((setup.system(now).m, 1), jnp.nan, setup.dtype)
 
 
+def _reads_counts(setup: Setup, now: Moment) -> HostFloat:
+    return HostFloat(setup.system(now).reads_counts)
+
+
 def update(
     model: Model,
     state: State,
@@ -150,7 +213,7 @@ def update(
     method: Method = DEFAULT_METHOD,
     *,
     u: Numbers | None = None,
-    gate: float | None = None,
+    gate: Gate | None = None,
 ) -> tuple[State, UpdateInfo]:
     """Condition `state` on a reading at its time. A breakdown shows in the new state's `status`.
 
@@ -160,14 +223,19 @@ def update(
         y: `[m]`, or a scalar for one sensor. NaN or None means not measured.
         method: The transform, scheme and form.
         u: The input that the reading sees. The default is the last one that the state saw.
-        gate: A chi-square probability beyond which the reading counts as missing.
+        gate: A chi-square probability beyond which the reading counts as missing, or one for each
+            component.
     """
     setup = shared_setup(model, method, required(state), gate, y)
+    state, y, (u,) = _named(state, y, u=u)
+    xp = namespace(state.t)
+    t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
+    if jumps(model.events):
+        state = _begun(model, method, state, t, xp.isnan(state.t))
+        setup = setup._replace(resumed_form=state._form)
     resumed, carried = open_state(state, None)
     if u is not None:
         carried = Single(as_finite("u", u, setup.dtype))
-    xp = namespace(state.t)
-    t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
     now = Moment._make([Single(t), carried])
     place = find_place(model, method, state, y, u)
     y = one_run(Partial(_no_reading, setup), now, place=place) if y is None else y
@@ -175,8 +243,12 @@ def update(
     if y.ndim > 1:
         raise ValueError(f"`y` must have shape (m,), but its shape is {y.shape}.")
     refuse_infinite("y", y)
+    if model.observation_dist is not None and isinstance(y, np.ndarray):
+        wrong = np.isfinite(y) & ~is_count(y)
+        if wrong.any() and one_run(Partial(_reads_counts, setup), now, place=place):
+            refuse_uncountable("y", y, wrong)
     belief, innovation, seen = one_run(
         Partial(_update, setup), resumed, now, Single(y.reshape(-1)), place=place
     )
     info = UpdateInfo(innovation.value, innovation.cov, innovation.log_likelihood, innovation.gated)
-    return as_state(belief, t, seen, method.form, state._origin), info
+    return as_state(belief, t, seen, method.form, state._origin, state._columns), info

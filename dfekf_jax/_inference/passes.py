@@ -8,9 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._data.timeline import count_readings
 from .._estimators.filter import Filter, Innovation
 from .._estimators.protocol import Gaussian
 from .._linalg.arrays import epsilon
+from .._model.bounds import Bounds
 from .._runtime.tracing import is_traced
 from .job import Data, Job, Setup, unpack
 from .status import raise_on_failure
@@ -33,21 +35,23 @@ class Track(NamedTuple):
 
     predicted: Gaussian
     filtered: Gaussian
+    unprojected: Gaussian
     innovations: Innovation
     final: Gaussian
     last_input: Array | None
     substeps: Array
     verdict: Verdict
+    bounds: Bounds | None
 
 
 def forward(setup: Setup, data: Data) -> Track:
     """Predict and update at every time. Compiled code drops whatever its caller does not use."""
     system, prior, rows = unpack(setup, data)
-    shape = len(rows.fault), system.m, 1
+    shape = count_readings(rows), system.m, 1
     ys = jnp.full(shape, jnp.nan, setup.dtype) if data.ys is None else jnp.asarray(data.ys)
     estimator = Filter(system, setup.method, setup.gate)
     final, records, substeps = sweep(estimator, prior, rows, ys, setup.mesh)
-    predicted, filtered, innovations = records
+    predicted, filtered, unprojected, innovations = records
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
     used = jnp.sum(~jnp.isnan(innovations.distance), axis=0)
     verdict = Verdict(
@@ -57,7 +61,10 @@ def forward(setup: Setup, data: Data) -> Track:
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]
-    return Track(predicted, filtered, innovations, final, last_input, substeps, verdict)
+    bounds = setup.model.bounds and setup.model.bounds.like(final.mean)
+    return Track(
+        predicted, filtered, unprojected, innovations, final, last_input, substeps, verdict, bounds
+    )
 
 
 def verdict_of(setup: Setup, data: Data) -> Verdict:

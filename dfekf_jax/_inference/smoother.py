@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._data.arrays import Numbers, as_count, as_key
 from .._data.clock import Times
-from .._data.timeline import pick
+from .._data.timeline import Moment, at_readings, pick
+from .._estimators.constraints import confined, projected
 from .._estimators.joint import Joint, Regression
 from .._linalg.arrays import (
     Flags,
@@ -26,10 +27,13 @@ from .._linalg.arrays import (
 )
 from .._linalg.triangular import triangularise
 from .._method.method import DEFAULT_METHOD, Method
+from .._model.maps import Maps
 from .._model.model import Model
 from .._runtime.tracing import is_traced
-from .job import Data, Keywords, Setup, as_options, prepare, unpack
+from .job import Data, Job, Setup, unpack
+from .options import Keywords, Models, as_options
 from .passes import Track, Verdict, forward, report
+from .prepare import prepare
 from .state import Swept
 from .sweep import sweep
 
@@ -42,56 +46,84 @@ _STORED = 5
 def _backward_steps(setup: Setup, data: Data, track: Track) -> tuple[_Backward, Vector, Matrix]:
     """The steps from each time to the one before, and the mean and root at the last time."""
     system, prior, rows = unpack(setup, data)
-    regressions = sweep(Joint(system, setup.method), prior, rows, track.filtered, setup.mesh)[1]
-    backward = track.filtered.mean[:-1], pick(regressions, slice(1, None))
-    return backward, track.final.mean, setup.method.form.factor(track.final.dispersion)
+    regressions = sweep(Joint(system, setup.method), prior, rows, track.unprojected, setup.mesh)[1]
+    backward = track.unprojected.mean[:-1], pick(regressions, slice(1, None))
+    last = pick(track.unprojected, -1)
+    return backward, last.mean, setup.method.form.factor(last.dispersion)
 
 
 def _smoothed(backward: _Backward, mean: Vector, root: Matrix) -> tuple[Array, Array]:
-    """The means and covariances at all times, from the mean and root at the last."""
+    """The means and roots at all times, from the mean and root at the last."""
 
     def step(later: tuple[Vector, Matrix], entry: _Backward) -> tuple[tuple, tuple]:
         filtered, (gain, predicted, noise, _) = entry
         mean = filtered + matvec(gain, later[0] - predicted)
         root = triangularise(beside(noise, matmul(gain, later[1])), 0)
-        return (mean, root), (mean, gram(root))
+        return (mean, root), (mean, root)
 
-    _, (means, covs) = lax.scan(step, (mean, root), backward, reverse=True)
-    return jnp.concatenate([means, mean[None]]), jnp.concatenate([covs, gram(root)[None]])
+    _, (means, roots) = lax.scan(step, (mean, root), backward, reverse=True)
+    return jnp.concatenate([means, mean[None]]), jnp.concatenate([roots, root[None]])
 
 
-def _too_diffuse(setup: Setup, data: Data, track: Track, backward: _Backward, covs: Array) -> Flags:
+def _constrained(setup: Setup, data: Data, means: Array, roots: Array) -> tuple[Array, Array]:
+    """Means and covariances that obey the model's bounds and projection."""
+    maps, rows = Maps(setup.model, setup.dtype), unpack(setup, data)[2]
+
+    def one(entry: tuple[Moment, Vector, Matrix]) -> tuple[Vector, Matrix]:
+        now, mean, root = entry
+        if maps.bounds is not None:
+            mean, root = confined(maps.bounds, mean, root)
+        if maps.projects:
+            mean, *columns = projected(maps, now, mean, root)
+            root = beside(*columns)
+        return mean, gram(root)
+
+    return lax.map(one, (at_readings(rows, rows.end), means, roots))
+
+
+def _too_diffuse(
+    setup: Setup, data: Data, track: Track, backward: _Backward, roots: Array
+) -> Flags:
     """Whether the way back ignored a thin direction and shrank a variance down to that scale."""
     system, _, rows = unpack(setup, data)
     exact = (diagonal(system.reading_noise()(pick(rows.end, -1), track.final.mean).root) == 0).any(
         0
     )
     filtered = jax.vmap(setup.method.form.cov)(track.filtered.dispersion[:-1])
-    before, after = (jax.vmap(diagonal)(stack) for stack in (filtered, covs[:-1]))
+    before, after = jax.vmap(diagonal)(filtered), jnp.sum(roots[:-1] ** 2, axis=2)
     shrunk = (after < (100 * negligible(setup.dtype)) ** 2 * before).any(axis=1)
-    return (shrunk & backward[1].truncated).any(axis=0) & ~exact
+    return (shrunk & backward[1].truncated).any(axis=0) & (
+        ~exact | (setup.model.observation_cov is None)
+    )
 
 
-def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype) -> None:
-    if not is_traced(diffuse) and diffuse:
+def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> None:
+    if not is_traced(diffuse) and np.any(diffuse):
         warnings.warn(
             f"The prior is too wide for smoothing in {dtype}: rounding spoils the estimates before "
             "the readings have pinned the state down. Make `initial_cov` smaller.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=depth,
         )
 
 
 def _smooth(setup: Setup, data: Data) -> tuple[tuple, Verdict]:
     track = forward(setup, data)
     backward, mean, root = _backward_steps(setup, data, track)
-    means, covs = _smoothed(backward, mean, root)
-    diffuse = _too_diffuse(setup, data, track, backward, covs)
-    return (means, covs, track.substeps, diffuse), track.verdict
+    means, roots = _smoothed(backward, mean, root)
+    diffuse = _too_diffuse(setup, data, track, backward, roots)
+    means, covs = _constrained(setup, data, means, roots)
+    if setup.model.bounds is not None:  # the filter has counted them there already
+        means = means.at[-1].set(track.final.mean)
+        covs = covs.at[-1].set(setup.method.form.cov(track.final.dispersion))
+    fields = {"means": means, "covs": covs, "substeps": track.substeps, "_bounds": track.bounds}
+    return (fields, diffuse), track.verdict
 
 
 class SmoothResult(Swept):
     """The estimates at K times, each given all the readings. A failure makes them all NaN.
+
+    From `smooth_batch`, everything has a leading axis of runs.
 
     Attributes:
         means: `[K, n]`.
@@ -123,11 +155,31 @@ def smooth(
     """
     job = prepare(model, times, ys, method, as_options(options))
     job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
-    moments, verdict = job.run(_smooth)
-    means, covs, substeps, diffuse = report(job, moments, verdict, throw)
-    _warn_of_diffuseness(diffuse, job.setup.dtype)
+    outputs, verdict = job.run(_smooth)
+    return _collect(job, report(job, outputs, verdict, throw), verdict)
+
+
+def smooth_batch(
+    model: Models,
+    times: Times,
+    ys: Numbers,
+    method: Method = DEFAULT_METHOD,
+    *,
+    throw: bool = False,
+    **options: Unpack[Keywords],
+) -> SmoothResult:
+    """Smooth many runs on every core or device. The arguments are those of `filter_batch`."""
+    job = prepare(model, times, ys, method, as_options(options), batch=True)
+    job.check_memory(_STORED * job.n**2, "Smooth fewer runs at a time.")
+    outputs, verdict = job.run(_smooth)
+    return _collect(job, report(job, outputs, verdict, throw), verdict)
+
+
+def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
+    fields, diffuse = outputs
+    _warn_of_diffuseness(diffuse, job.setup.dtype, depth=4)
     return SmoothResult(
-        verdict.status, means, covs, verdict.log_likelihood, verdict.failed_at, substeps=substeps
+        verdict.status, log_likelihood=verdict.log_likelihood, failed_at=verdict.failed_at, **fields
     )
 
 
@@ -150,7 +202,14 @@ def _sample(
     last = mean[:, None] + draw(keys[-1], root)
     _, earlier = lax.scan(step, last, (backward, keys[:-1]), reverse=True)
     diffuse = _too_diffuse(setup, data, track, backward, _smoothed(backward, mean, root)[1])
-    return (jnp.moveaxis(jnp.concatenate([earlier, last[None]]), 2, 0), diffuse), track.verdict
+    maps, rows, paths = (
+        Maps(setup.model, setup.dtype),
+        unpack(setup, data)[2],
+        jnp.concatenate([earlier, last[None]]),
+    )
+    if maps.projects:
+        paths = lax.map(lambda entry: maps.project(*entry)[0], (at_readings(rows, rows.end), paths))
+    return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), track.verdict
 
 
 def sample_posterior(

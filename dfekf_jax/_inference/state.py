@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._data.arrays import Number
 from .._data.clock import Origin
+from .._data.labels import Columns
 from .._estimators.protocol import Gaussian
 from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
+from .._model.bounds import Bounds
 from .._runtime.compiling import compiled
 from .._runtime.devices import with_sharding
 from .._runtime.files import FilePath, Format
@@ -48,11 +50,12 @@ class Swept(Outcome):
     """The result of a pass over K times."""
 
     substeps: Int[Array, "... K"] = eqx.field(kw_only=True)
+    _bounds: Bounds | None = eqx.field(kw_only=True, default=None, repr=False)
 
     def __setstate__(self, fields: dict) -> None:
         """Pickles of release 4d6fa09 did not record the steps, which then read −1."""
         unknown = np.full(np.shape(fields["means"])[:-1], -1, np.int32)
-        self.__dict__.update({"substeps": unknown} | fields)
+        self.__dict__.update({"substeps": unknown, "_bounds": None} | fields)
 
 
 class State(Outcome):
@@ -75,6 +78,7 @@ class State(Outcome):
     _form: Form = eqx.field(repr=False)
     _origin: Origin | None = eqx.field(repr=False)
     _remainder: Array | None = eqx.field(repr=False)
+    _columns: Columns | None = eqx.field(repr=False)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -96,6 +100,7 @@ class State(Outcome):
             "form": type(self._form).__name__,
             "options": dataclasses.asdict(self._form),
             "zoned": self._origin and self._origin.zoned,
+            "columns": self._columns and dataclasses.astuple(self._columns),
         }
         arrays = {
             "status": self.status,
@@ -122,19 +127,34 @@ class State(Outcome):
         return state
 
     def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 lack two fields."""
+        """Pickles of release 4d6fa09 lack three fields."""
         mark = _mark(fields["status"], fields["_form"], fields["_origin"])
         self.__dict__.update(
-            {"_form_and_clock": mark, "_remainder": no_remainder(fields["mean"])} | fields
+            {"_form_and_clock": mark, "_remainder": no_remainder(fields["mean"]), "_columns": None}
+            | fields
         )
 
 
 def as_state(
-    belief: Gaussian, t: Number, u: Array | None, form: Form, origin: Origin | None
+    belief: Gaussian,
+    t: Number,
+    u: Array | None,
+    form: Form,
+    origin: Origin | None,
+    columns: Columns | None,
 ) -> State:
     mark = _mark(belief.status, form, origin)
     return State(
-        belief.status, t, belief.mean, u, mark, belief.dispersion, form, origin, belief.remainder
+        belief.status,
+        t,
+        belief.mean,
+        u,
+        mark,
+        belief.dispersion,
+        form,
+        origin,
+        belief.remainder,
+        columns,
     )
 
 
@@ -162,4 +182,6 @@ def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> tuple[State, np.dt
     u = jnp.asarray(arrays["u"]) if "u" in arrays else None
     origin = None if header["zoned"] is None else Origin(tuple(arrays["origin"]), header["zoned"])
     form = _FORMS[header["form"]](**header["options"])
-    return as_state(belief, t[()], u, form, origin), mean.dtype
+    names = header.get("columns")
+    columns = names and Columns(*(part and tuple(part) for part in names))
+    return as_state(belief, t[()], u, form, origin, columns), mean.dtype

@@ -1,13 +1,15 @@
 """The one loop over times and stages. Every call is a view of it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._data.status import first_failure
-from .._data.timeline import Interval, Row
-from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
+from .._data.timeline import Interval, Kind, Row, at_readings, take
+from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record, only_where, select
 from .._linalg.arrays import Flags
 from .._method.control import Controller, Move
 from .._method.stage import Stage
@@ -23,10 +25,14 @@ def sweep(
     readings: Reading,
     mesh: Mesh,
 ) -> tuple[Belief, Record, Array]:
-    """The last belief, and for each row its record and the steps that it took."""
-
-    def visit(belief: Belief, row: Row, reading: Reading) -> tuple[Belief, Record]:
-        return estimator.condition(estimator.arrive(belief, row.fault), row.end, reading)
+    """The last belief, and for each reading its record and the steps that led to it."""
+    whole, stops = rows, rows.stops
+    if stops is not None:
+        read = stops.kinds == Kind.READING
+        numbers = jnp.cumsum(read, axis=0) - read
+        readings = take(readings, numbers)
+        rows = rows._replace(stops=stops._replace(places=None))
+    visit = functools.partial(_visit, estimator)
 
     # Reverse mode keeps only beliefs, and computes the rest again when it gets there.
     def cross_and_visit(carry: tuple[Belief, Array], entry: tuple[Row, Reading]) -> tuple:
@@ -46,7 +52,38 @@ def sweep(
     start = vary_like((estimator.start(prior), jnp.zeros_like(prior.status)), rows)
     records: tuple[Record, Array]
     (belief, _), records = lax.scan(cross_and_visit, start, (rows, readings))
-    return belief, *records
+    if stops is None:
+        return belief, *records
+    steps = at_readings(whole, jnp.cumsum(records[1], axis=0, dtype=jnp.int32))
+    return belief, at_readings(whole, records[0]), jnp.diff(steps, axis=0, prepend=jnp.int32(0))
+
+
+def _visit(
+    estimator: Estimator[Belief, Reading, Record], belief: Belief, row: Row, reading: Reading
+) -> tuple[Belief, Record]:
+    """What happens at a time."""
+    now, stops, maps = row.end, row.stops, estimator.system.maps
+    belief = estimator.arrive(belief, now, row.fault)
+    if stops is None:
+        belief = estimator.confine(estimator.project(belief, now), row.interval.length > 0)
+        return estimator.condition(belief, now, reading)
+
+    kinds = jnp.asarray(stops.kinds)
+    belief, read = estimator.pause(belief, kinds), kinds == Kind.READING
+    if maps.jumps:
+        jump = functools.partial(estimator.jump, belief, now.t, stops.values)
+        belief = only_where(kinds == Kind.EVENT, jump, belief)
+    if maps.projects:
+        belief = select(kinds != Kind.IDLE, estimator.project(belief, now), belief)
+    if estimator.reads_gaps:
+        reading = jax.tree.map(lambda y: jnp.where(read, y, jnp.nan), reading)
+
+    def condition() -> tuple[Belief, Record]:
+        moved = read & ((row.interval.length > 0) | jnp.asarray(row.follows_stop))
+        return estimator.condition(estimator.confine(belief, moved), now, reading)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(condition)[1])
+    return only_where(read, condition, (belief, vary_like(blank, belief)))
 
 
 def _on_mesh(estimator: Estimator, belief: Belief, interval: Interval, mesh: Mesh) -> Belief:
@@ -58,15 +95,15 @@ def _on_mesh(estimator: Estimator, belief: Belief, interval: Interval, mesh: Mes
             lambda b, s: (estimator.advance(b, Stage(interval, *s)), None), belief, stages
         )[0]
 
-    def take(belief: Belief, number: Array) -> Belief:
+    def repeat(belief: Belief, number: Array) -> Belief:
         return estimator.advance(belief, scheme.stage(interval, number))
 
     def turn(control: tuple[Array, Array], belief: Belief) -> tuple:
         number, count = control
-        return (number + 1, count), take(belief, number), number, jnp.array(True)
+        return (number + 1, count), repeat(belief, number), number, jnp.array(True)
 
     start = jnp.int32(0), scheme.stages(interval.substeps).max()
-    return loop(lambda control: control[0] < control[1], turn, take, start, belief, mesh.limit)[1]
+    return loop(lambda control: control[0] < control[1], turn, repeat, start, belief, mesh.limit)[1]
 
 
 def _under_control(
@@ -76,18 +113,15 @@ def _under_control(
     interval, system = row.interval, estimator.system
     fewest = estimator.fewest_steps(interval.substeps)
 
-    def where(moved: Flags, new: Belief, old: Belief) -> Belief:
-        return jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, old)
-
-    def take(belief: Belief, move: Move) -> Belief:
-        return where(move.share > 0, estimator.advance(belief, move.stage(interval)), belief)
+    def repeat(belief: Belief, move: Move) -> Belief:
+        return select(move.share > 0, estimator.advance(belief, move.stage(interval)), belief)
 
     def turn(controller: Controller, belief: Belief) -> tuple[Controller, Belief, Move, Array]:
         move = controller.propose(fewest)
         tried, error = estimator.attempt(belief, move.stage(interval))
         order = estimator.scheme.error_order
         controller, accepted = controller.review(move.share, error, order, max_tries)
-        belief = where(accepted, tried, belief)
+        belief = select(accepted, tried, belief)
         controller = controller._replace(running=controller.running & ~estimator.failed(belief))
         return (
             controller,
@@ -99,6 +133,6 @@ def _under_control(
     running = (row.fault == 0) & (interval.length > 0) & ~estimator.failed(belief)
     start = Controller.start(running, system.n, system.dtype)
     controller, belief = loop(
-        lambda controller: controller.running, turn, take, start, belief, limit
+        lambda controller: controller.running, turn, repeat, start, belief, limit
     )
     return belief, controller.tries, controller.exhausted & ~estimator.failed(belief)

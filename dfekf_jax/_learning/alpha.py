@@ -12,7 +12,8 @@ from jaxtyping import Array
 from .._data.arrays import Number, Numbers, as_floats
 from .._data.clock import Times
 from .._data.series import pad_readings
-from .._inference.job import Data, Job, Keywords, Setup
+from .._inference.job import Data, Job, Setup
+from .._inference.options import Keywords
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._method.method import DEFAULT_METHOD, Method
@@ -95,7 +96,7 @@ def tune_alpha(
 
 def _read_truth(given: Numbers, job: Job) -> np.ndarray:
     runs = () if job.runs is None else (job.runs,)
-    shape = *runs, job.data.timeline.times.shape[1], len(job.setup.model.initial_mean)
+    shape = *runs, job.schedule.times.shape[1], len(job.setup.model.initial_mean)
     truth = np.asarray(as_floats("truth", pad_readings("truth", given), job.setup.dtype))
     if shape not in (truth.shape, (*truth.shape, 1)):
         raise ValueError(f"`truth` must have shape {shape}, but its shape is {truth.shape}.")

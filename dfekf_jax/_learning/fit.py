@@ -14,7 +14,8 @@ from jaxtyping import Array, PyTree
 
 from .._data.arrays import Number, Numbers, as_count
 from .._data.clock import Times
-from .._inference.job import Job, Keywords
+from .._inference.job import Job
+from .._inference.options import Keywords
 from .._inference.passes import Verdict, report, verdict_of
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
@@ -108,8 +109,10 @@ def fit(
 
     def job_at(params: PyTree) -> Job:
         built = build(params)
-        model, chosen = built if isinstance(built, tuple) else (built, method)
-        if not isinstance(model, Model):
+        model, chosen = (
+            built if isinstance(built, tuple) and isinstance(built[-1], Method) else (built, method)
+        )
+        if not isinstance(model, Model | list | tuple):
             raise TypeError(f"`build` must return a Model or (Model, Method), not {built!r}.")
         return job_for(model, times, ys, chosen, options)
 

@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from .._data.arrays import Numbers, as_count, as_positive
 from .._data.clock import Times
-from .._inference.job import Data, Keywords, Setup
+from .._inference.job import Data, Setup
 from .._inference.mesh import MAX_SUBSTEPS
+from .._inference.options import Keywords
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._linalg.arrays import negligible

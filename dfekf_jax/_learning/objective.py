@@ -10,12 +10,13 @@ from jaxtyping import Array
 from .._data.arrays import Numbers
 from .._data.clock import Times
 from .._data.series import is_batch
-from .._inference.job import Job, as_options, prepare
+from .._inference.job import Job
+from .._inference.options import Models, as_options
 from .._inference.passes import Verdict
+from .._inference.prepare import prepare
 from .._linalg.arrays import epsilon
 from .._method.method import Method
 from .._model.black_box import NoDerivativeError
-from .._model.model import Model
 from .._runtime.callbacks import came_from_callback, reraising
 
 
@@ -27,11 +28,18 @@ class Point(NamedTuple):
 
 
 def job_for(
-    model: Model, times: Times, ys: Numbers, method: Method, options: Mapping[str, object]
+    model: Models, times: Times, ys: Numbers, method: Method, options: Mapping[str, object]
 ) -> Job:
     """The job for one series or several, whichever the data are."""
     options = {name: value for name, value in options.items() if name != "throw"}
-    return prepare(model, times, ys, method, as_options(options), batch=is_batch(times, ys))
+    return prepare(
+        model,
+        times,
+        ys,
+        method,
+        as_options(options),
+        batch=isinstance(model, list | tuple) or is_batch(times, ys),
+    )
 
 
 def refuse_gate(options: Mapping[str, object]) -> None:

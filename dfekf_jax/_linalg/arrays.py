@@ -82,6 +82,11 @@ def accumulate(x: Vector, remainder: Vector | None, shift: Vector) -> tuple[Vect
     return moved, lax.stop_gradient(shift - (moved - x))
 
 
+def remainder_after(x: Vector, remainder: Vector | None, new: Vector) -> Vector | None:
+    """What is left of it when `x` is replaced."""
+    return None if remainder is None else jnp.where(new == x, remainder, 0)
+
+
 def no_remainder(x: Vector) -> Vector | None:
     """Only float32 keeps one. In float64, what is lost is too little to matter."""
     return jnp.zeros_like(x) if x.dtype == np.float32 else None

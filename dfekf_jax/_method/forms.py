@@ -75,6 +75,10 @@ class Form(eqx.Module):
         """Those of columns that came from pushing `columns(dispersion)` through a function."""
         return squared_lengths(columns)
 
+    def weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+        """`A W`, where columns `A` and `B` have the cross-covariance `A W Bᵀ`."""
+        return columns if d.signs is None else columns * d.signs.astype(dispersion.dtype)[:, None]
+
     def indefinite(self, dispersion: Matrix) -> Flags:
         """Where rounding has produced a negative variance."""
         return jnp.zeros(1, bool)
@@ -210,12 +214,8 @@ class Conventional(Form):
     def for_linear_transform(self) -> Form:
         return _Textbook()
 
-    def _weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
-        """`A W`, where columns `A` and `B` have the cross-covariance `A W Bᵀ`."""
-        return columns if d.signs is None else columns * d.signs.astype(dispersion.dtype)[:, None]
-
     def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
-        return matmul(self._weigh(dispersion, d.after, d), transpose(d.after)) + gram(d.noise)
+        return matmul(self.weigh(dispersion, d.after, d), transpose(d.after)) + gram(d.noise)
 
     def compress(self, dispersion: Matrix, d: Deviations) -> Matrix:
         return self.spread(dispersion, d)
@@ -224,7 +224,7 @@ class Conventional(Form):
         """`P − K Re Kᵀ`."""
         innovation_cov = self.spread(dispersion, d)
         root = cholesky(innovation_cov)
-        cross = matmul(self._weigh(dispersion, d.before, d), transpose(d.after))
+        cross = matmul(self.weigh(dispersion, d.before, d), transpose(d.after))
         gain, whitened = _gain(cross, root, innovation)
         posterior = dispersion - matmul(matmul(gain, innovation_cov), transpose(gain))
         return Conditioned(matvec(gain, innovation), _symmetric(posterior), root, whitened)
@@ -240,7 +240,7 @@ class _Textbook(Conventional):
     def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
         return identity(len(dispersion), dispersion.dtype), jnp.zeros(1, bool)
 
-    def _weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+    def weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
         return matmul(columns, dispersion)
 
     def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:

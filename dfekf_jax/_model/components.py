@@ -9,9 +9,12 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, PyTree
+
+from .._runtime.tracing import is_traced
 
 # The components of a short vector, or a long vector whole.
 Parts = tuple[Array, ...]
@@ -34,7 +37,7 @@ def by_components(
 
     def rewritten(context: PyTree, parts: Parts) -> Parts:
         closed = jax.make_jaxpr(lambda c, p: split(fn(c, join(p, 1))))(context, parts)
-        _refuse_stray_index(name, closed.jaxpr)
+        _refuse_stray_index(name, closed)
         shortened = closed.replace(jaxpr=_bypass(closed.jaxpr))
         return tuple(jaxpr_as_fun(shortened)(*jax.tree.leaves((context, parts))))
 
@@ -45,26 +48,42 @@ def _shape(atom: Var | Literal) -> tuple[int, ...]:
     return cast(ShapedArray, atom.aval).shape
 
 
-def _refuse_stray_index(name: str, jaxpr: Jaxpr) -> None:
-    """JAX reads the nearest entry in place of one that does not exist, and says nothing."""
+def _refuse_stray_index(name: str, closed: ClosedJaxpr) -> None:
+    """JAX reads the nearest entry in place of one that does not exist, and drops a write to it."""
+    jaxpr = closed.jaxpr
     made_by = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
+    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
 
-    def operands(atom: Var | Literal, primitive: str) -> list:
-        equation = made_by.get(atom) if isinstance(atom, Var) else None
-        return equation.invars if equation and equation.primitive.name == primitive else []
+    def fixed(atom: Var | Literal) -> np.ndarray:
+        """The indices as they were written, or none if they vary."""
+        if isinstance(atom, Literal) or (atom in constants and not is_traced(constants[atom])):
+            return np.ravel(atom.val if isinstance(atom, Literal) else constants[atom])
+        equation = made_by.get(atom)
+        primitive = equation and equation.primitive.name
+        if equation and primitive in ("broadcast_in_dim", "convert_element_type", "device_put"):
+            return fixed(equation.invars[0])
+        if equation and primitive == "select_n":  # `i + length if i < 0 else i`
+            index, shifted = equation.invars[1:3]
+            source = made_by.get(shifted) if isinstance(shifted, Var) else None
+            if source and source.primitive.name == "add" and len(fixed(source.invars[0])):
+                return fixed(index)
+        return np.empty(0, int)
 
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and len(equation.invars) == 2:
-            # A constant index `i` that is out of range arrives as `i + length if i < 0 else i`.
-            vector, start = equation.invars
-            choice = operands(start, "select_n")
-            if choice and (test := operands(choice[0], "lt")) and isinstance(test[0], Literal):
-                index, (length,) = int(test[0].val), _shape(vector)
-                if not -length <= index < length:
-                    raise ValueError(
-                        f"`{name}` reads entry {index} of a vector of length {length}. "
-                        "Indices count from 0."
-                    )
+        primitive, mode = equation.primitive.name, getattr(equation.params.get("mode"), "name", "")
+        writes = primitive.startswith("scatter") and mode != "CLIP"
+        reads = primitive == "dynamic_slice" or (primitive, mode) == ("gather", "PROMISE_IN_BOUNDS")
+        if not (reads or writes) or len(shape := _shape(equation.invars[0])) != 1:
+            continue
+        (length,), indices = shape, fixed(equation.invars[1])
+        # JAX has added the length to a single negative index that is written to.
+        if writes and len(indices) == 1 and _shape(equation.invars[1]) == (1,):
+            indices = np.where(indices < 0, indices - length, indices)
+        for index in indices[(indices < -length) | (indices >= length)]:
+            raise ValueError(
+                f"`{name}` {'writes' if writes else 'reads'} entry {index} of a vector of length "
+                f"{length}. Indices count from 0."
+            )
 
 
 def _bypass(jaxpr: Jaxpr) -> Jaxpr:

@@ -1,7 +1,7 @@
 """The `Model`."""
 
 import numbers
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -13,7 +13,10 @@ from .._data.arrays import Numbers, as_finite, default_float, working_dtype
 from .._data.clock import HostFloat, Origin, Time, check_unit, read_start
 from .._runtime.devices import place_like
 from .._runtime.tracing import is_traced
+from .bounds import Bounds, as_bounds, check_prior
 from .covariance import Covariance, Factor, as_covariance, check_size, entries
+from .events import Events
+from .functions import as_function
 
 
 class Model(eqx.Module):
@@ -35,12 +38,19 @@ class Model(eqx.Module):
         args: Any pytree, handed to the functions. Its floats are data: new values compile nothing.
         angles: The indices of those components of a reading that are angles, in radians.
         time_unit: What one unit of `t` is when times are dates: `"s"`, `"h"`, `"D"` and so on.
+        events: `Events`, at which the state jumps or the functions switch.
+        bounds: `(lower, upper)`, each a scalar or `[n]`, and infinite or None where there is none.
+            No function sees a state outside, and no estimate or path lies outside.
+        project: A function that maps a state back to where it belongs, such as a unit quaternion.
+        observation_dist: In place of `observation_cov`: a function of `(t, z, args)`, where `z` is
+            what `observation` returned. It returns the reading's distribution, such as
+            `Poisson(z)`, whose component `i` depends on `z[i]` alone.
     """
 
     drift: Callable
     diffusion: Array | Callable
     observation: Callable
-    observation_cov: Covariance | Callable
+    observation_cov: Covariance | Callable | None
     initial_mean: Float[Array, " n"]
     initial_cov: Covariance
     diffusion_cov: Covariance
@@ -48,6 +58,10 @@ class Model(eqx.Module):
     args: PyTree
     angles: tuple[int, ...] = eqx.field(static=True)
     time_unit: str | None = eqx.field(static=True)
+    events: Events | None
+    bounds: Bounds | None
+    project: Callable | None
+    observation_dist: Callable | None
 
     def __init__(
         self,
@@ -55,7 +69,7 @@ class Model(eqx.Module):
         drift: Callable,
         diffusion: Numbers | Callable,
         observation: Callable,
-        observation_cov: Numbers | Factor | Callable,
+        observation_cov: Numbers | Factor | Callable | None = None,
         initial_mean: Numbers,
         initial_cov: Numbers | Factor,
         diffusion_cov: Numbers | Factor = 1.0,
@@ -63,22 +77,34 @@ class Model(eqx.Module):
         args: PyTree = None,
         angles: Sequence[int] = (),
         time_unit: str | None = None,
+        events: Events | None = None,
+        bounds: tuple[Numbers | None, Numbers | None] | None = None,
+        project: Callable | None = None,
+        observation_dist: Callable | None = None,
     ) -> None:
+        if (observation_cov is None) == (observation_dist is None):
+            raise TypeError(
+                "A Model needs either `observation_cov` or `observation_dist`, but not both."
+            )
+        if not isinstance(events, Events | None):
+            raise TypeError(f"`events` must be Events(times, jump, values), not {events!r}.")
         covariances = map(entries, (observation_cov, initial_cov, diffusion_cov))
         dtype = working_dtype(initial_mean, diffusion, *covariances)
-        self.drift = _as_function("drift", drift)
-        self.observation = _as_function("observation", observation)
+        self.drift = as_function("drift", drift)
+        self.observation = as_function("observation", observation)
         self.initial_mean = jnp.atleast_1d(
             place_like(as_finite("initial_mean", initial_mean, dtype), initial_mean)
         )
         self.initial_cov = as_covariance("initial_cov", initial_cov, dtype)
         self.diffusion_cov = as_covariance("diffusion_cov", diffusion_cov, dtype)
         if callable(diffusion):
-            self.diffusion = _as_function("diffusion", diffusion)
+            self.diffusion = as_function("diffusion", diffusion)
         else:
             self.diffusion = place_like(as_finite("diffusion", diffusion, dtype), diffusion)
-        if callable(observation_cov):
-            self.observation_cov = _as_function("observation_cov", observation_cov)
+        if observation_cov is None:
+            self.observation_cov = None
+        elif callable(observation_cov):
+            self.observation_cov = as_function("observation_cov", observation_cov)
         else:
             self.observation_cov = as_covariance("observation_cov", observation_cov, dtype)
         check_unit(time_unit)
@@ -86,6 +112,19 @@ class Model(eqx.Module):
         self.t0 = read_start("t0", t0, time_unit)
         self.args = jax.tree.map(_as_data, args)
         self.angles = _as_indices(angles)
+        self.events = events
+        self.bounds = None if bounds is None else as_bounds(bounds, len(self.initial_mean), dtype)
+        self.project = None if project is None else as_function("project", project)
+        self.observation_dist = (
+            None
+            if observation_dist is None
+            else as_function("observation_dist", observation_dist, "(t, z, args)")
+        )
+
+    def __setstate__(self, fields: dict) -> None:
+        """Pickles of release 4d6fa09 lack four fields."""
+        newer = dict.fromkeys(("events", "bounds", "project", "observation_dist"))
+        self.__dict__.update(newer | fields)
 
     def __check_init__(self) -> None:
         if self.initial_mean.ndim != 1 or not self.initial_mean.size:
@@ -96,6 +135,8 @@ class Model(eqx.Module):
         check_size("initial_cov", self.initial_cov, n, f"`initial_mean` has {n} entries")
         if not callable(self.diffusion):
             count_sources(self.diffusion.shape, n, self.diffusion_cov)
+        if self.bounds is not None:
+            check_prior(self.bounds, self.initial_mean, self.initial_cov)
 
 
 def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Covariance) -> int:
@@ -122,16 +163,6 @@ def active_sources(model: Model) -> tuple[int, ...] | None:
 def check_model(name: str, model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"`{name}` must be a Model, but it is a {type(model).__name__}.")
-
-
-def _as_function(name: str, fn: object) -> Callable:
-    """A callable pytree with no function as a leaf, so that plain `jax.jit` accepts a Model."""
-    if not callable(fn):
-        raise TypeError(f"`{name}` must be a function of (t, x, args), not a {type(fn).__name__}.")
-    if not jax.tree_util.all_leaves([fn]):
-        return fn
-    # A dataclass cannot be hashed or safely compared, but its bound method can.
-    return jax.tree_util.Partial(fn if isinstance(fn, Hashable) else fn.__call__)
 
 
 def _as_data(leaf: object) -> object:

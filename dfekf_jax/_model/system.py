@@ -1,19 +1,20 @@
 """A Model made ready for compiled code: checked functions in one precision, and roots of noise."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import Flags, Matrix, Vector, matmul
 from .._runtime.tracing import primitives_in
+from .bounds import Bounds, inside
 from .components import Parts, by_components, join, split
 from .covariance import (
     Covariance,
@@ -25,6 +26,9 @@ from .covariance import (
     unused_entries,
     without_undefined,
 )
+from .distributions import Distribution, NegativeBinomial, Poisson
+from .functions import call
+from .maps import Maps, as_state
 from .model import Model, count_sources
 from .points import Points, at_means, at_points
 from .unread import guard
@@ -65,15 +69,17 @@ class System:
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
-        drift = self._bind("drift", self._check_drift)
+        self.maps = Maps(model, dtype)
+        drift = self._bind("drift", lambda f: as_state("drift", f, self.n, dtype))
         observation = self._bind("observation", lambda y: self._check_reading(y, m))
-        self.f = jax.jit(by_components("drift", drift))
-        self.h = jax.jit(by_components("observation", observation))
+        self.f = self._within_bounds(by_components("drift", drift))
+        self.h = self._within_bounds(by_components("observation", observation))
 
         if not callable(model.diffusion):
             shape = jnp.shape(model.diffusion)
         else:
-            self._g = jax.jit(self._bind("diffusion", lambda g: _cast(g, dtype)))
+            diffusion = self._bind("diffusion", lambda g: _cast(g, dtype))
+            self._g = jax.jit(self._exact_on_bounds(diffusion))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
         self._q_root, self.valid = root(_shared(model.diffusion_cov, dtype), q)
@@ -142,8 +148,9 @@ class System:
             check_size("observation_cov", cov, m, f"a reading has {m} components")
             return cov
 
-        if not callable(self.model.observation_cov):
-            cov = _shared(check(self.model.observation_cov), self.dtype)
+        if not callable(given := self.model.observation_cov):
+            # With `observation_dist`, what is read through it has no noise of its own.
+            cov = _shared(check(jnp.zeros(()) if given is None else given), self.dtype)
             constant = Noise(*root(cov, m), is_diagonal(cov), jnp.zeros((m, 1), bool))
             return lambda now, mean, unread=None: constant
         fn = jax.jit(self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype))))
@@ -155,7 +162,7 @@ class System:
 
         def varying(now: Moment, mean: Vector, unread: Unread | None = None) -> Noise:
             unread = jnp.zeros((m, 1), bool) if unread is None else unread
-            cov, undefined = at_means(where_defined, (now, unread), mean)
+            cov, undefined = at_means(where_defined, (now, unread), self.maps.seen(mean))
             return Noise(*root(cov, m), is_diagonal(cov), undefined)
 
         return varying
@@ -177,28 +184,54 @@ class System:
         """One of the model's functions, with its arguments and its result checked."""
         fn = getattr(self.model, name)
 
-        def call(now: Moment, x: Array) -> T:
-            arguments = (now.t, x, self.model.args, *([] if now.u is None else [now.u]))
-            _check_signature(name, fn, len(arguments))
-            try:
-                value = fn(*arguments)
-            except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as e:
-                e.add_note(f"Write `{name}` with jax.numpy, or wrap it in dfekf_jax.black_box.")
-                raise
-            if value is None:
-                raise ValueError(f"`{name}` returned None instead of an array.")
-            return finish(value)
-
-        return call
-
-    def _check_drift(self, value: PyTree) -> Array:
-        value = _cast(value, self.dtype)
-        if jnp.atleast_1d(value).shape != (self.n,):
-            raise ValueError(
-                f"`drift` must return shape ({self.n},), like `initial_mean`, but it returned "
-                f"shape {value.shape}."
+        def checked(now: Moment, x: Array) -> T:
+            return finish(
+                call(name, fn, now.t, x, self.model.args, *now[1 : 1 + (now.u is not None)])
             )
-        return jnp.atleast_1d(value)
+
+        return checked
+
+    def _within_bounds(
+        self, fn: Callable[[Moment, Parts], Parts]
+    ) -> Callable[[Moment, Parts], Parts]:
+        bounds = self.model.bounds
+        if bounds is None:
+            return jax.jit(fn)
+        own = list(map(Bounds, split(bounds.lower), split(bounds.upper)))
+        return jax.jit(lambda now, parts: fn(now, tuple(map(inside, own, parts))))
+
+    def _exact_on_bounds(
+        self, g: Callable[[Moment, Array], Array]
+    ) -> Callable[[Moment, Array], Array]:
+        """Noise that vanishes on a bound must do so in derivatives too, or a path revives."""
+        if self.model.bounds is None:
+            return g
+
+        def confined(now: Moment, x: Array) -> Array:
+            near = g(now, self.maps.seen(x))
+            exact = g(now, lax.stop_gradient(self.maps.clip(x)))
+            return lax.stop_gradient(exact) + (near - lax.stop_gradient(near))
+
+        return confined
+
+    def distribution(self, now: Moment, z: Array) -> Distribution:
+        """That of one run's reading."""
+        dist = self._bind("observation_dist", lambda dist: dist)(now, z)
+        if not hasattr(dist, "log_prob"):
+            raise TypeError(
+                "`observation_dist` must return a distribution with `log_prob`, such as "
+                f"dfekf_jax.Poisson(z), but it returned a {type(dist).__name__}."
+            )
+        return dist
+
+    @property
+    def reads_counts(self) -> bool:
+        kinds = []
+        z = jax.ShapeDtypeStruct((self.m,), self.dtype)
+        jax.eval_shape(
+            lambda now, z: kinds.append(type(self.distribution(now, z))), self._example[0], z
+        )
+        return issubclass(kinds[0], Poisson | NegativeBinomial)
 
     def _check_reading(self, value: PyTree, m: int | None) -> Array:
         value = _cast(value, self.dtype)
@@ -226,23 +259,3 @@ def _cast(value: PyTree, dtype: np.dtype) -> PyTree:
 
 def _shared(value: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(lambda array: array[..., None], _cast(value, dtype))
-
-
-def _check_signature(name: str, fn: Callable, count: int) -> None:
-    while isinstance(fn, jax.tree_util.Partial) and not (fn.args or fn.keywords):
-        fn = fn.func
-    try:
-        signature = inspect.signature(fn)
-    except ValueError:  # compiled code need not have one
-        return
-    try:
-        signature.bind(*range(count))
-    except TypeError:
-        if count == 4:
-            expected, remedy = "(t, x, args, u), because there are `inputs`", ""
-        else:
-            expected = "(t, x, args), as there are no `inputs`"
-            remedy = " Did you forget `inputs=`?" if len(signature.parameters) == 4 else ""
-        raise TypeError(
-            f"`{name}` must take {expected}, but it takes {signature}.{remedy}"
-        ) from None

@@ -11,8 +11,10 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
-from .._inference.job import Job, Options, prepare
+from .._inference.job import Job
+from .._inference.options import Gate, Options
 from .._inference.passes import warn_of_rounding
+from .._inference.prepare import prepare
 from .._method.method import DEFAULT_METHOD, Method, check_method
 from .._method.schemes import RungeKutta, Scheme
 from .._model.model import Model, check_model
@@ -49,11 +51,12 @@ def monte_carlo(
     start: str = "draw",
     inputs: Numbers | None = None,
     interpolation: str = "hold",
-    gate: float | None = None,
+    gate: Gate | None = None,
     bound: bool = True,
     path: FilePath | None = None,
     chunk: int | None = None,
     progress: bool | str = True,
+    input_times: Times | None = None,
 ) -> Study:
     """Compare methods on the same simulated runs, on every core, device and process.
 
@@ -76,6 +79,7 @@ def monte_carlo(
         path: A file that is kept up to date, and from which the same call resumes if it is there.
         chunk: How many runs a process holds at once. The default suits the device.
         progress: Whether to show a progress bar on a terminal. A string also labels it.
+        input_times: As in `filter`.
     """
     methods = _check_methods({"default": DEFAULT_METHOD} if methods is None else methods)
     runs, key, truth = as_count("runs", runs), as_key(key), model if truth is None else truth
@@ -83,11 +87,11 @@ def monte_carlo(
         raise ValueError(f"`runs` is {runs}, and the limit is 1e8.")
     stored = _read(path)
     methods = methods if stored is None else _as_begun(methods, stored)
-    options = Options(inputs, interpolation, gate)
+    options = Options(inputs, interpolation, gate, input_times=input_times)
     check_model("truth" if truth is not model else "model", truth)
     jobs = {
         "model": prepare(model, times, None, _SIXTEEN, options),
-        "truth": prepare(truth, times, None, _SIXTEEN, options),
+        "truth": prepare(truth, times, None, _SIXTEEN, options._replace(gate=None)),
     }
     # Too fine a mesh is refused now, and not after the other methods have run.
     meshes = [_substeps(model, times, method, options) for method in (*methods.values(), _SIXTEEN)]
@@ -123,7 +127,7 @@ def monte_carlo(
     with progress_bar(runs * len(methods), bool(progress) and jax.process_index() == 0) as show:
         source = simulator()
         if record is None:
-            meshes.append(_substeps(truth, times, Method(scheme=source.scheme), options))
+            meshes.append(_substeps(truth, times, Method(scheme=source.scheme), source.options))
             record = _begin(settings, jobs, source, np.max(meshes, axis=0))
         keeper = _Keeper(path, record)
         try:
@@ -162,7 +166,12 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
 
 
 def _substeps(model: Model, times: Times, method: Method, options: Options) -> np.ndarray:
-    return np.asarray(prepare(model, times, None, method, options).data.timeline.substeps)
+    """Between each reading and the one before."""
+    line = prepare(model, times, None, method, options).data.timeline
+    if line.stops is None:
+        return np.asarray(line.substeps)
+    firsts = np.r_[0, np.asarray(line.stops.places)[0, :-1] + 1]
+    return np.maximum.reduceat(np.asarray(line.substeps), firsts, axis=1)
 
 
 def _check_memory(runs: int, methods: int, chunk: Job) -> None:
@@ -217,7 +226,7 @@ def _begin(settings: dict, jobs: dict[str, Job], source: Truth, substeps: np.nda
     path = source.first_path()
     tallies = {name: Tally.empty(*path[1:].shape) for name, _ in settings["methods"]}
     bound = source.bound(settings["runs"]) if settings["bound"] else None
-    times = np.array(jobs["model"].data.timeline.times[0])
+    times = np.array(jobs["model"].schedule.times[0])
     return Record(settings, times, Probes.take(jobs, path, substeps).arrays, tallies, bound)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._data.timeline import Moment, pick
+from .._data.timeline import Moment, at_readings, count_readings, pick
 from .._estimators.probe import Probe
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.sweep import sweep
@@ -92,7 +92,9 @@ def _evaluate(setup: Setup, data: Data, states: Array) -> Array:
         )
         return jnp.concatenate([value.reshape(-1, 1) for value in all_values])
 
-    return jax.lax.map(values, (pick(rows.end, _spread(len(rows.fault))), states))
+    return jax.lax.map(
+        values, (pick(at_readings(rows, rows.end), _spread(count_readings(rows))), states)
+    )
 
 
 def nudge(states: np.ndarray, path: np.ndarray) -> np.ndarray:
@@ -105,7 +107,11 @@ def _between_readings(
     job: Job, path: np.ndarray, substeps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values of two paths with opposite noise, and how far rounding could move them."""
-    line = job.data.timeline._replace(substeps=substeps)
+    line = job.data.timeline
+    if line.stops is not None:
+        rows = np.arange(line.times.shape[1])
+        substeps = substeps[:, np.searchsorted(np.asarray(line.stops.places)[0], rows)]
+    line = line._replace(substeps=substeps)
     paths = np.stack([path, path, nudge(path, path), nudge(path, path)])
     signs = np.array([1, -1, 1, -1], path.dtype)
     found = np.asarray(job._replace(data=job.data._replace(timeline=line)).run(_walk, paths, signs))

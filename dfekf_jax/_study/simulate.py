@@ -9,19 +9,23 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
 from .._estimators.path import path_for
-from .._inference.job import Data, Job, Options, Setup, prepare, unpack
+from .._inference.job import Data, Job, Setup, unpack
+from .._inference.options import Options
+from .._inference.prepare import prepare
 from .._inference.sweep import sweep
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.schemes import Scheme
 from .._model.model import Model
 from .._runtime.devices import unplace
-from .._runtime.tracing import is_traced
+from .._runtime.tracing import is_traced, replaced
 
 
 def _paths(
     setup: Setup, data: Data, indices: Array, key: PRNGKeyArray, draw_start: bool
 ) -> tuple[Array, Array, Array]:
     system, prior, rows = unpack(setup, data, len(indices))
+    if setup.model.bounds is not None:  # starts come from the prior itself, cut off at the bounds
+        prior = setup._replace(model=replaced(setup.model, bounds=None)).prior(None, len(indices))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
     path = path_for(system, setup.method.scheme, keys, draw_start)
     _, (states, ys), _ = sweep(path, prior, rows, None, setup.mesh)
@@ -48,6 +52,7 @@ def simulate(
     inputs: Numbers | None = None,
     interpolation: str = "hold",
     start: str = "draw",
+    input_times: Times | None = None,
 ) -> tuple[Float[Array, "... K n"], Float[Array, "... K m"]]:
     """Draw `(states, ys)`, of shapes `[K, n]` and `[K, m]`.
 
@@ -60,9 +65,10 @@ def simulate(
         inputs: As in `filter` and `filter_batch`.
         interpolation: As in `filter`.
         start: `"draw"` draws each start from the prior; `"mean"` puts it at the prior's mean.
+        input_times: As in `filter`.
     """
     runs = None if runs is None else as_count("runs", runs)
-    options = Options(inputs, interpolation)
+    options = Options(inputs, interpolation, input_times=input_times)
     job = prepare(model, times, None, Method(scheme=scheme), options, runs=runs)
     states, ys = unplace(draw_runs(job, key, start)[1:])
     if not is_traced(states, ys) and not (np.isfinite(states).all() and np.isfinite(ys).all()):

@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._data.clock import Times
-from .._data.timeline import Moment
+from .._data.timeline import Moment, at_readings
 from .._estimators.bound import Bound
-from .._inference.job import Data, Options, Setup, prepare, unpack
+from .._inference.job import Data, Setup, unpack
 from .._inference.mesh import MAX_SUBSTEPS
+from .._inference.options import Options
+from .._inference.prepare import prepare
 from .._inference.sweep import sweep
 from .._method.method import Method
 from .._method.schemes import RungeKutta, Scheme
@@ -69,7 +71,7 @@ class Truth:
     def _fine_scheme(self) -> Scheme:
         """At least 32 steps to the mean interval, and 8 to the first run's fastest time scale."""
         job = prepare(self.model, self.times, None, Method(DerivativeFree(30.0)), self.options)
-        lengths = job.data.timeline.lengths
+        lengths = job.schedule.lengths
         if not lengths.any():
             return RungeKutta(1)
         step = float(lengths[lengths > 0].mean()) / 32
@@ -90,6 +92,9 @@ class Truth:
 
     def bound(self, runs: int) -> np.ndarray | None:
         """The Cramér-Rao bound from the first few runs, or None for a model without derivatives."""
+        model = self.model
+        if any(part is not None for part in (model.bounds, model.project, model.observation_dist)):
+            return None
         runs = min(runs, 128 if len(self.model.initial_mean) <= 16 else 8)
         stretches = [self.runs(first, runs - first)[:2] for first in range(0, runs, self.size)]
         sample = tuple(np.concatenate(part)[:runs] for part in zip(*stretches, strict=True))
@@ -117,4 +122,4 @@ def _jacobians(setup: Setup, data: Data, states: Array) -> Array:
         _, change = setup.method.transform.push(lambda x: system.slopes(now, x), x, directions)
         return 30 * change / units[:, None]
 
-    return jax.lax.map(jacobian, (rows.end, states))
+    return jax.lax.map(jacobian, (at_readings(rows, rows.end), states))

@@ -1,5 +1,8 @@
 """Real measurements. The credits are in docs/validation.md."""
 
+import re
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,7 +11,7 @@ import statsmodels.api as sm
 
 import dfekf_jax as dk
 
-from ..models import close, linear
+from ..models import ROOT, close, linear
 from ..oracle import kalman
 
 pytestmark = pytest.mark.slow
@@ -163,3 +166,54 @@ def test_co2_against_statsmodels(scheme, tolerance):
         (filtered.log_likelihood, expected.llf),
     ]:
         close(ours, exact, rtol=0, atol=tolerance)
+
+
+def test_theophylline(recordings, monkeypatch):
+    page = (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
+    example, names = re.search(r"^```py\n(.*?)^```", page, re.S | re.M)[1], {}
+    assert len(example.splitlines()) < 20
+    monkeypatch.chdir(recordings)
+    exec(example, names)
+    one, shared = names["one"], names["shared"]
+    close([*one.params[:3], one.log_likelihood], [-2.4365, 0.1583, -3.2861, -12.0232], atol=1e-4)
+    found = *shared.params[:3], np.exp(shared.params[3]), shared.log_likelihood
+    close(found, [-2.5242, 0.3992, -3.2483, 1.4419, -235.6095], atol=1e-4)
+
+
+def flows(x, p):
+    return jnp.array([p["beta"] * x[0] * x[1] / 763, p["gamma"] * x[1]])
+
+
+def epidemic(p):
+    changes = np.array([[-1, 0], [1, -1]])
+    return dk.Model(
+        drift=lambda t, x, p: changes @ flows(x, p),
+        diffusion=lambda t, x, p: changes * jnp.sqrt(flows(x, p)),
+        observation=lambda t, x, p: x[1],
+        observation_dist=lambda t, z, p: dk.Poisson(z),
+        initial_mean=[762, 1],
+        initial_cov=0,
+        t0=pd.Timestamp("1978-01-21"),
+        time_unit="D",
+        bounds=(0, 763),
+        args=p,
+    )
+
+
+def test_influenza(recordings):
+    rows = pd.read_csv(recordings / "influenza.csv", parse_dates=["date"])
+    fitted = dk.fit(epidemic, {"beta": 1.0, "gamma": 0.3}, rows.date, rows.in_bed, positive=True)
+    print(fitted)
+    assert fitted.converged
+    assert abs(fitted.params["beta"] - 1.78) < 0.12
+    assert abs(fitted.params["gamma"] - 0.47) < 0.02
+    model, key = epidemic(fitted.params), jax.random.key(0)
+    paths = dk.sample_posterior(key, model, rows.date, rows.in_bed, samples=1000)
+    smoothed = dk.smooth(model, rows.date, rows.in_bed)
+    bands = [dk.plot.estimate(rows.date, smoothed, i).collections[0].get_paths()[0] for i in (0, 1)]
+    for array in (
+        paths,
+        *dk.simulate(key, model, rows.date, runs=1000),
+        *(b.vertices for b in bands),
+    ):
+        assert (array >= 0).all()

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import dfekf_jax as dk
-from dfekf_jax._inference.job import Options, prepare
+from dfekf_jax._inference.options import Options
+from dfekf_jax._inference.prepare import prepare
 from dfekf_jax._study.tally import score
 
 from ..models import TIMES, YS, bent_drift, bent_model, close, linear, spring

@@ -1,0 +1,272 @@
+"""From the arguments of a public call to a job, with everything checked that is concrete."""
+
+import warnings
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._data.arrays import Number, Numbers, as_choice, default_float, first_index, working_dtype
+from .._data.clock import Dates, HostFloat, Origin, Times, read_times
+from .._data.labels import Columns, by_name, check_row_order
+from .._data.merge import Others, merge
+from .._data.series import (
+    pad_like,
+    pad_readings,
+    read_clock,
+    read_inputs,
+    read_readings,
+    read_schedule,
+)
+from .._data.timeline import Timeline
+from .._estimators.protocol import Gaussian
+from .._method.method import Method, check_method, check_part
+from .._model.distributions import is_count
+from .._model.model import Model, active_sources, check_model
+from .._model.several import stack_models
+from .._runtime.devices import find_place
+from .._runtime.lanes import Single
+from .._runtime.limits import check_memory
+from .._runtime.settings import library_settings
+from .._runtime.tracing import HostOrTraced, is_eager, is_traced, namespace, replaced
+from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
+from .mesh import bounded_by, lay_out
+from .options import Gate, Models, Options, read_gate
+from .state import State
+
+_STATES = "init(model) or result.final"
+
+
+@library_settings()
+def prepare(
+    model: Models,
+    times: Times,
+    ys: Numbers | None,
+    method: Method,
+    options: Options,
+    *,
+    batch: bool = False,
+    runs: int | None = None,
+    times_name: str = "times",
+) -> Job:
+    """`ys` may be None where nothing is read. Only a `batch` may have a list of models."""
+    state, given_inputs, input_times = options.state, options.inputs, options.input_times
+    models = list(model) if batch and isinstance(model, list | tuple) and model else [model]
+    arrays = [a for a in (times, ys, given_inputs, input_times) if isinstance(a, Array)]
+    place = find_place(models, method, state, arrays)
+    ys, given_inputs, columns = _labelled(times, ys, options)
+    if batch:
+        name, leader = ("ys", ys) if input_times is None else ("input_times", input_times)
+        given_inputs = pad_like(name, leader, "inputs", given_inputs)
+        input_times = pad_like(name, leader, "input_times", input_times)
+        times, ys = pad_like("ys", ys, "times", times), ys if ys is None else pad_readings("ys", ys)
+    setup, numbers = _setup_for(models, method, options, ys)
+    interpolate = as_choice("interpolation", options.interpolation, ("hold", "linear")) == "linear"
+    readings = None if ys is None else read_readings("ys", ys, setup.dtype, batch=batch)
+    if readings is not None and batch:
+        runs = len(readings)
+        if isinstance(model, list | tuple) and len(models) != runs:
+            raise ValueError(f"`model` is a list of {len(models)}, but `ys` has {runs} series.")
+    resumed, carried = (None, None) if state is None else open_state(state, runs)
+    start, origin = _start_of_all(models) if state is None else (state.t, state._origin)
+    unit = setup.model.time_unit
+    schedule = read_schedule(times_name, times, start, origin, unit, runs)
+    if readings is not None:
+        schedule.check_readings(readings)
+        readings = readings if readings.shape[2] or batch else None
+
+    knots, count, padding = None, schedule.times.shape[1], schedule.padding
+    if input_times is not None:
+        if given_inputs is None:
+            raise ValueError("`input_times` are the times of `inputs`, which are missing.")
+        knots, _, padding = read_clock(
+            "input_times", input_times, unit, schedule.origin, runs, numeric=True
+        )
+        count = knots.shape[1]
+    inputs = read_inputs(given_inputs, setup.dtype, count, padding, runs)
+    if inputs is not None and state is not None and state.u is not None:
+        _check_carried(inputs.shape[2:], jnp.shape(state.u)[state.mean.ndim - 1 :])
+    rows, stops, scheme = schedule, None, method.scheme
+    events, values = event_table(models, schedule.origin)
+    if events is not None or knots is not None:
+        timed = np.zeros(1, bool) if state is None else ~namespace(start).isnan(start).reshape(-1)
+        if inputs is not None and isinstance(carried, Single):
+            carried = namespace(carried).asarray(carried.array)[None]
+        others = Others(events, values, knots, timed)
+        rows, stops, inputs, carried = merge(schedule, others, inputs, carried, interpolate)
+        scheme = bounded_by(scheme, schedule)
+    substeps, mesh = lay_out(scheme, rows, is_eager())
+    timeline = Timeline(rows.start, rows.times, rows.lengths, substeps, inputs, carried, stops)
+    sources = None if scheme.tol is None or len(models) > 1 else active_sources(setup.model)
+    setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
+    job = Job(setup, Data(timeline, readings, resumed, numbers), runs, schedule, place, columns)
+    if schedule.is_coarse_in(default_float()) and (is_traced(events) or job.ask(_reads_time)):
+        warnings.warn(
+            f"The model's functions or events use `t`, but float32 rounds `{times_name}` by a "
+            "visible part of their spacing. Count time from a nearer origin, or work in float64 "
+            "with "
+            'jax.config.update("jax_enable_x64", True).',
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    if setup.model.observation_dist is not None and isinstance(readings, np.ndarray):
+        shown = readings if batch else readings[0]
+        if (wrong := np.isfinite(shown) & ~is_count(shown)).any() and job.ask(_reads_counts):
+            refuse_uncountable("ys", shown, wrong)
+    return job
+
+
+def refuse_uncountable(name: str, ys: np.ndarray, wrong: np.ndarray) -> None:
+    raise ValueError(
+        f"`observation_dist` is for counts, but {name}{first_index(wrong)} is {ys[wrong][0]:g}. "
+        "A count is a whole number, zero or more; mark a missing one with NaN."
+    )
+
+
+def _reads_time(setup: Setup, data: Data) -> HostFloat:
+    system = unpack(setup, data)[0]
+    return HostFloat(system.reads_time or system.reading_reads_time)
+
+
+def _reads_counts(setup: Setup, data: Data) -> HostFloat:
+    return HostFloat(unpack(setup, data)[0].reads_counts)
+
+
+def _labelled(
+    times: Times, ys: Numbers | None, options: Options
+) -> tuple[Numbers | None, Numbers | None, Columns | None]:
+    """The readings and inputs with their columns in the order that is known, and that order."""
+    check_row_order("ys", ys, "times", times)
+    clock = (
+        ("times", times) if options.input_times is None else ("input_times", options.input_times)
+    )
+    check_row_order("inputs", options.inputs, *clock)
+    known = getattr(options.state, "_columns", None) or Columns()
+    ys, of_ys = by_name("ys", ys, known.ys)
+    inputs, of_inputs = by_name("inputs", options.inputs, known.inputs)
+    return ys, inputs, Columns(of_ys, of_inputs) if of_ys or of_inputs else None
+
+
+def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
+    if given != carried:
+        raise ValueError(
+            f"Each of `inputs` has shape {given}, but the input that `state` carries has shape "
+            f"{carried}."
+        )
+
+
+def _setup_for(
+    models: list, method: Method, options: Options, ys: Numbers | None
+) -> tuple[Setup, PyTree]:
+    if len(models) == 1:
+        return shared_setup(models[0], method, options.state, options.gate, ys), None
+    for run, model in enumerate(models):
+        check_model(f"model[{run}]", model)
+    first, numbers = stack_models([_timeless(model) for model in models])
+    setup = shared_setup(first, method, options.state, options.gate, ys)
+    return setup, numbers if jax.tree.leaves(numbers) else None
+
+
+def _timeless(model: Model) -> Model:
+    """Times reach compiled code in the timeline. Left in here, new ones would recompile."""
+    events = model.events
+    events = (
+        None if events is None or events.jump is None else replaced(events, times=None, values=None)
+    )
+    return replaced(model, t0=None, events=events)
+
+
+def shared_setup(
+    model: Model, method: Method, state: State | None, gate: Gate | None, ys: Numbers | None
+) -> Setup:
+    check_model("model", model)
+    check_method("method", method)
+    if state is not None:
+        check_part("state", state, State, _STATES)
+        if state.mean.shape[-1:] != model.initial_mean.shape:
+            raise ValueError(
+                f"`state` has a mean of shape {state.mean.shape}, but the model's `initial_mean` "
+                f"has shape {model.initial_mean.shape}."
+            )
+    tol = method.scheme.tol and float(method.scheme.tol)
+    scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None, tol=tol)
+    dtype = working_dtype(model.initial_mean, ys, state and state.mean)
+    n = len(model.initial_mean)
+    check_memory(WORKSPACE * n**2 * dtype.itemsize, {STATE_CAUSE: n}, "Use a smaller state.")
+    form = None if state is None else state._form
+    return Setup(
+        _timeless(model), replaced(method, scheme=scheme), dtype, form, read_gate(gate, model)
+    )
+
+
+def event_table(models: Sequence, origin: Origin | None) -> tuple[HostOrTraced | None, PyTree]:
+    """The events' times as `[runs, E]`, with infinity where a run has fewer, and their values."""
+    listed = [
+        model.events if model.events and len(model.events.times) else None for model in models
+    ]
+    longest = max(listed, key=lambda events: len(events.times) if events else 0)
+    if longest is None:
+        return None, None
+    count, rows, values = len(longest.times), [], []
+    for run, (model, events) in enumerate(zip(models, listed, strict=True)):
+        times = np.empty(0) if events is None else events.times
+        if isinstance(times, Dates):
+            own = origin
+            if origin and len(models) > 1:
+                own = Origin((origin.dates[run % len(origin.dates)],), origin.zoned)
+            times = read_times("events.times", times, model.time_unit, own, numeric=True)[0]
+        times, index = times.reshape(max(len(times) * (times.ndim - 1), 1), -1), np.arange(count)
+        spare = ((0, 0), (0, count - times.shape[1]))
+        rows.append(namespace(times).pad(times, spare, constant_values=np.inf))
+        table = (events or longest).values
+        values.append(jax.tree.map(lambda a, index=index: a[index % len(a)][None], table))
+        if jax.tree.map(np.shape, values[-1]) != jax.tree.map(np.shape, values[0]):
+            raise ValueError(
+                f"The `values` of the events of model[{run}] differ from the first's in shape."
+            )
+    return _join(*rows), jax.tree.map(_join, *values)
+
+
+def _join(*arrays: HostOrTraced) -> HostOrTraced:
+    return namespace(arrays).concatenate(arrays)
+
+
+def required(state: State | None) -> State:
+    """For the calls to which None does not mean the prior."""
+    if state is None:
+        raise TypeError(f"`state` must be a State such as {_STATES}, not None.")
+    return state
+
+
+def start_of(model: Model) -> tuple[Number, Origin | None]:
+    """The prior's time, NaN if it has none, and the date that it stands for."""
+    if isinstance(model.t0, Origin):
+        return 0.0, model.t0
+    return np.nan if model.t0 is None else model.t0, None
+
+
+def _start_of_all(models: list) -> tuple[Number, Origin | None]:
+    if len(models) == 1:
+        return start_of(models[0])
+    starts, origins = zip(*map(start_of, models), strict=True)
+    if len({origin and origin.zoned for origin in origins}) > 1:
+        raise ValueError(
+            "If `t0` is a date in one of the Models, it must be one of the same kind in all."
+        )
+    origin = origins[0] and Origin(tuple(o.dates[0] for o in origins), origins[0].zoned)
+    return namespace(starts).array(starts), origin
+
+
+def open_state(state: State, runs: int | None) -> PyTree:
+    """A state's belief and input, as a program's data."""
+    contents = Gaussian(state.mean, state._held, state.status, state._remainder), state.u
+    if state.mean.ndim == 1:
+        return jax.tree.map(Single, contents)
+    if state.mean.shape[:-1] != (runs,):
+        expected = "one run" if runs is None else f"one run or {runs}"
+        raise ValueError(
+            f"`state` must hold {expected}, but its mean has shape {state.mean.shape}."
+        )
+    return contents
