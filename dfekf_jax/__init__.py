@@ -15,8 +15,10 @@ from ._inference.smoother import SmoothResult, sample_posterior, smooth, smooth_
 from ._inference.state import State
 from ._inference.status import FilterError
 from ._learning.alpha import tune_alpha
-from ._learning.fit import FitResult, fit
+from ._learning.fit import fit
 from ._learning.mesh import choose_mesh
+from ._learning.profile import Profile
+from ._learning.result import FitResult
 from ._method.exponential import Exponential
 from ._method.forms import SVD, Cholesky, Conventional
 from ._method.method import Method
@@ -54,6 +56,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Profile",
     "RungeKutta",
     "SmoothResult",
     "State",

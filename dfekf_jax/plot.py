@@ -1,6 +1,5 @@
 """Figures. Each function draws on Matplotlib axes, new ones by default, and returns them."""
 
-import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
@@ -10,13 +9,14 @@ from numpy.typing import ArrayLike
 from ._data.arrays import Numbers, as_choice, as_floats
 from ._inference.filter import FilterResult, Forecast
 from ._inference.smoother import SmoothResult
+from ._learning.profile import Profile, deviations_for
 from ._study import consistency as _checks
 from ._study.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["consistency", "estimate", "innovations", "rmse"]
+__all__ = ["consistency", "estimate", "innovations", "profile", "readings", "rmse"]
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -27,11 +27,12 @@ def _axes(ax: "Axes | None") -> "Axes":
     return plt.subplots(figsize=(7, 3.5), layout="constrained")[1]
 
 
-def _finish(ax: "Axes", ylabel: str, artists: list) -> "Axes":
+def _finish(ax: "Axes", ylabel: str, artists: list, xlabel: str = "time") -> "Axes":
     """Add to the legend. A label is shown as it was typed, whatever Matplotlib would make of it."""
     from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter, DateLocator
 
-    ax.set(xlabel="time", ylabel=ylabel)
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel)
     formatter = ax.xaxis.get_major_formatter()
     if isinstance(formatter, AutoDateFormatter):  # whose labels run into each other
         locator = cast(DateLocator, ax.xaxis.get_major_locator())
@@ -62,9 +63,17 @@ def _column(name: str, given: Numbers, index: int | None, times: ArrayLike) -> n
     return values[:, index or 0]
 
 
-def _deviations(level: float) -> float:
-    _checks.check_level(level)
-    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+def _banded(ax: "Axes", times: ArrayLike, curves: tuple[np.ndarray, ...], label: str) -> list:
+    low, middle, high = curves
+    lines = ax.plot(times, middle, linewidth=1.5, label=label)
+    ax.fill_between(times, low, high, color=lines[0].get_color(), alpha=0.25, linewidth=0)
+    return lines
+
+
+def _dots(ax: "Axes", times: ArrayLike, ys: np.ndarray | None) -> list:
+    return (
+        [] if ys is None else ax.plot(times, ys, ".", color="0.25", markersize=4, label="readings")
+    )
 
 
 def estimate(
@@ -93,20 +102,76 @@ def estimate(
         ax: Where to draw.
     """
     mean = _column("result", result.means, state, times)
-    half = _deviations(level) * np.sqrt(np.asarray(result.covs)[:, state, state])
-    readings = None if ys is None else _column("ys", ys, component, times)
+    half = deviations_for(level) * np.sqrt(np.asarray(result.covs)[:, state, state])
+    dots = None if ys is None else _column("ys", ys, component, times)
     true = None if truth is None else _column("truth", truth, state, times)
-    ax = _axes(ax)
-    artists = ax.plot(times, mean, linewidth=1.5, label=label)
     low, high = mean - half, mean + half
     if result._bounds is not None:
         low, high = np.clip([low, high], result._bounds[0][state], result._bounds[1][state])
-    ax.fill_between(times, low, high, color=artists[0].get_color(), alpha=0.25, linewidth=0)
-    if readings is not None:
-        artists += ax.plot(times, readings, ".", color="0.25", markersize=4, label="readings")
+    ax = _axes(ax)
+    artists = _banded(ax, times, (low, mean, high), label) + _dots(ax, times, dots)
     if true is not None:
         artists += ax.plot(times, true, "--", color="C3", linewidth=1, label="truth")
     return _finish(ax, f"state {state}", artists)
+
+
+def readings(
+    times: ArrayLike,
+    result: SmoothResult | Forecast,
+    ys: Numbers | None = None,
+    component: int | None = None,
+    *,
+    ys_times: ArrayLike | None = None,
+    level: float = 0.95,
+    label: str = "fitted",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One component's fitted or forecast readings, in the band where a new one should lie.
+
+    Args:
+        times: `[K]`, those of `result`: `at`, if `smooth` was given that.
+        result: What `smooth` or `forecast` returned.
+        ys: The data, drawn as dots.
+        component: Which component of the readings to draw, if they have several.
+        ys_times: The times of `ys`, if they are not `times`.
+        level: The probability inside the band, were the reading Gaussian.
+        label: The curve's name in the legend.
+        ax: Where to draw.
+    """
+    if getattr(result, "reading_means", None) is None:
+        raise TypeError(
+            "`result` must have `reading_means`, as those of `smooth` and `forecast` do."
+        )
+    mean, i = _column("result", result.reading_means, component, times), component or 0
+    half = deviations_for(level) * np.sqrt(np.asarray(result.reading_covs)[:, i, i])
+    low = np.maximum(mean - half, 0) if result._counts else mean - half
+    ys_times = times if ys_times is None else ys_times
+    dots = None if ys is None else _column("ys", ys, component, ys_times)
+    ax = _axes(ax)
+    artists = _banded(ax, times, (low, mean, mean + half), label) + _dots(ax, ys_times, dots)
+    return _finish(ax, f"reading {i}", artists)
+
+
+def profile(curve: Profile, *, ax: "Axes | None" = None) -> "Axes":
+    """A profile likelihood, and the level that cuts its interval off.
+
+    Args:
+        curve: What `FitResult.profile` returned.
+        ax: Where to draw.
+    """
+    if not isinstance(curve, Profile):
+        raise TypeError(
+            f"`curve` must come from FitResult.profile, not be a {type(curve).__name__}."
+        )
+    ax, cut = _axes(ax), curve.log_likelihoods.max() - deviations_for(curve.level) ** 2 / 2
+    artists: list = ax.plot(
+        curve.values, curve.log_likelihoods, ".-", markersize=4, label="profile"
+    )
+    low, high = np.clip(curve.interval, *curve.values[[0, -1]])
+    label = f"{curve.level:.0%} interval"
+    artists += [ax.axvspan(low, high, color="0.88", linewidth=0, zorder=0, label=label)]
+    ax.axhline(cut, color="0.5", linestyle="--", linewidth=1)
+    return _finish(ax, "log-likelihood", artists, xlabel=curve.name)
 
 
 def innovations(
@@ -127,7 +192,9 @@ def innovations(
         ax: Where to draw.
     """
     values = _column("result", result.innovations, component, times)
-    half = _deviations(level) * np.sqrt(np.asarray(result.innovation_covs)[:, component, component])
+    half = deviations_for(level) * np.sqrt(
+        np.asarray(result.innovation_covs)[:, component, component]
+    )
     ax = _axes(ax)
     band = ax.fill_between(times, -half, half, color="0.88", linewidth=0, label=f"{level:.0%} band")
     artists = [band, *ax.plot(times, values, ".", markersize=4, label="innovations")]
@@ -163,6 +230,8 @@ def consistency(
     else:
         statistic = as_choice("statistic", statistic or "nis", ("nis",))
         _, nis, band = _checks.normalise(source, level)
+        if nis.ndim > 1:
+            raise ValueError(f"`source` must be of one run, but it holds {len(nis)}.")
         times, style = np.arange(len(nis)) if times is None else times, "."
         curves = {"NIS": _column("source", nis, 0, times)}
     ax = _axes(ax)

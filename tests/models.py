@@ -134,3 +134,9 @@ def reactor(**changes):
     fields = {"diffusion": 0.001 / 0.1**0.5, "observation_cov": 0.01, "args": 0.16}
     prior = {"initial_mean": [0.1, 4.5], "initial_cov": 36}
     return base(drift=dimerisation, observation=total_pressure, **fields | prior | changes)
+
+
+def relaxing(p):
+    """An Ornstein-Uhlenbeck process."""
+    fields = {"diffusion": p["noise"], "observation_cov": 0.01, "args": p["rate"]}
+    return base(drift=lambda t, x, rate: -rate * x, **fields)

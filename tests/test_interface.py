@@ -15,6 +15,7 @@ RESULTS = [
     "FilterResult",
     "FitResult",
     "Forecast",
+    "Profile",
     "SmoothResult",
     "State",
     "Study",

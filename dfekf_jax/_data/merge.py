@@ -22,6 +22,8 @@ class Others(NamedTuple):
     values: PyTree
     knots: HostOrTraced | None  # the times of the inputs, if they have their own
     resumed: HostOrTraced  # whether what happens at the start has happened already
+    # Where the inputs belong to only some of the readings: how many of them each reading has seen.
+    seen: HostOrTraced | None = None
 
 
 class _Plan(NamedTuple):
@@ -44,7 +46,7 @@ def merge(
 ) -> tuple[Schedule, Stops, HostOrTraced | None, HostOrTraced | None]:
     """The schedule of all rows, what each row is, its input, and the input at the start."""
     events = np.empty((1, 0)) if others.events is None else others.events
-    clocks = (*schedule[:3], events, others.knots, others.resumed)
+    clocks = (*schedule[:3], events, others.knots, others.resumed, others.seen)
     plan = _traced_plan(*clocks) if is_traced(clocks) else _host_plan(*clocks)
     if is_traced(events):
         plan = plan._replace(lengths=_open_ties(plan, schedule.lengths))
@@ -62,6 +64,40 @@ def merge(
     values = jax.tree.map(lambda table: _take(table, plan.events), others.values)
     merged = schedule._replace(times=plan.times, lengths=plan.lengths, padding=None)
     return merged, Stops(plan.kinds, values, plan.places), inputs, carried
+
+
+class Queries(NamedTuple):
+    """Times that have been added to the readings', with no reading."""
+
+    places: HostOrTraced  # where they are among all
+    seen: HostOrTraced  # for each of all, how many of the readings have come
+
+
+def insert(
+    schedule: Schedule, ys: HostOrTraced | None, at: HostOrTraced
+) -> tuple[Schedule, HostOrTraced | None, Queries]:
+    """Add the times `at`, each after any reading at the same time."""
+    xp, count = namespace(schedule[:3], at), schedule.times.shape[1]
+    runs = _count_runs((*schedule[:3], at))
+    start, times, lengths, at = (xp.asarray(_for_all(a, runs)) for a in (*schedule[:3], at))
+    at = xp.stack([snap(*pair) for pair in zip(at, times, strict=True)]) if xp is np else at
+    if xp is np and (early := at[:, 0] < start).any():
+        raise ValueError(
+            f"`at` has {at[early, 0][0]}, which is before the start (`t0`, the state's time or the "
+            f"first of `times`), {start[early][0]}."
+        )
+    stamps = xp.concatenate([times, at], axis=1)
+    order = xp.argsort(stamps, axis=1, stable=True)
+    stamps = xp.take_along_axis(stamps, order, axis=1)
+    spans = xp.diff(stamps, axis=1, prepend=start[:, None])
+    if xp is not np:  # traced times that are out of order must still fail
+        given = xp.concatenate([lengths, xp.diff(at, axis=1, prepend=start[:, None])], axis=1)
+        spans = xp.where(xp.take_along_axis(given, order, axis=1) >= 0, spans, np.nan)
+    if ys is not None:
+        gaps = (0, 0), (0, 1), (0, 0)
+        ys = _take(namespace(ys).pad(ys, gaps, constant_values=np.nan), xp.minimum(order, count))
+    queries = Queries(xp.argsort(order, axis=1)[:, count:], xp.cumsum(order < count, axis=1))
+    return Schedule(start, stamps, spans, schedule.origin), ys, queries
 
 
 def _for_all(array: HostOrTraced, runs: int) -> HostOrTraced:
@@ -110,13 +146,15 @@ def _plan(
     events: HostOrTraced,
     knots: HostOrTraced | None,
     resumed: HostOrTraced,
+    seen: HostOrTraced | None,
     remainders: list | None = None,
 ) -> _Plan:
     """The rows of one run. At one time, inputs change first, and then events happen."""
     marks = xp.concatenate([start[None], times])
     marks = np.maximum.accumulate(marks) if xp is np else _running_maximum(marks)
-    own, events = knots is not None, snap(events, marks)
+    own, events = knots is not None and seen is None, snap(events, marks)
     knots = times if knots is None else snap(knots, marks)
+    seen = np.arange(len(times)) + 1 if seen is None else seen
     listed = knots if own else knots[:0]
     stamps = xp.concatenate([listed, events, marks[1:]])
     sizes = np.array([len(listed), len(events), len(times)])
@@ -130,7 +168,7 @@ def _plan(
     counts = [
         np.arange(len(listed)) + 1,
         xp.searchsorted(knots, events, side),
-        xp.searchsorted(knots, times, side) if own else np.arange(len(times)) + 1,
+        xp.searchsorted(knots, times, side) if own else seen,
     ]
 
     def in_order(values: HostOrTraced, idle: HostOrTraced) -> HostOrTraced:

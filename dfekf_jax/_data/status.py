@@ -38,15 +38,15 @@ _MESSAGES = {
     Status.OK: "The run finished.",
     Status.NOT_FINITE: (
         "The estimate or its likelihood is not finite. Check where drift and observation return "
-        "NaN or blow up, skip wild readings with gate=, or on a fixed mesh take more substeps."
+        "NaN or blow up, and look for wild readings."
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "The state covariance is singular or not positive definite, which Conventional cannot "
         "factorise. Use a square-root form: form=Cholesky()."
     ),
     Status.SINGULAR_INNOVATION: (
-        "The innovation covariance is singular. Raise observation_cov, drop an exact sensor that "
-        "repeats what is known, or use form=Cholesky(), which withstands the most rounding."
+        "The innovation covariance is singular. If an exact sensor repeats what is known, such as "
+        "a known start, set that reading to NaN. Or raise observation_cov."
     ),
     Status.INVALID_COVARIANCE: (
         "initial_cov, diffusion_cov or observation_cov is not finite, symmetric and positive "

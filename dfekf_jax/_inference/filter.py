@@ -12,8 +12,8 @@ from .._model.model import Model
 from .job import Data, Job, Setup
 from .options import Gate, Keywords, Models, Options, SeriesKeywords, as_options
 from .passes import forward, report, verdict_of
-from .prepare import prepare, required
-from .state import State, Swept, view
+from .prepare import prepare, reads_counts, required
+from .state import Predictive, State, Swept, view
 
 
 class FilterResult(Swept):
@@ -45,6 +45,8 @@ class FilterResult(Swept):
     final: State
     _held: Float[Array, "K n n"] = eqx.field(repr=False)
     _predicted_held: Float[Array, "K n n"] = eqx.field(repr=False)
+    _gate: Array | None = eqx.field(kw_only=True, default=None, repr=False)
+    _gaussian: bool = eqx.field(kw_only=True, default=True, static=True, repr=False)
 
     @property
     def covs(self) -> Float[Array, "K n n"]:
@@ -74,6 +76,7 @@ def _estimates(setup: Setup, data: Data) -> tuple:
         "_held": track.filtered.dispersion,
         "_predicted_held": track.predicted.dispersion,
         "_bounds": track.bounds,
+        "_gate": None if setup.gate is None else setup.gate[..., None],
     }
     return fields, track.final, track.last_input, track.verdict
 
@@ -91,6 +94,7 @@ def _collect(job: Job, outputs: tuple) -> FilterResult:
         failed_at=verdict.failed_at,
         log_likelihood=verdict.log_likelihood,
         final=job.state(final, last_input),
+        _gaussian=job.setup.model.observation_dist is None,
         **fields,
     )
 
@@ -176,7 +180,7 @@ def log_likelihood(
     return report(job, verdict.log_likelihood, verdict, throw)
 
 
-class Forecast(Swept):
+class Forecast(Predictive):
     """The state and the readings at K later times.
 
     Attributes:
@@ -239,4 +243,5 @@ def forecast(
         verdict.failed_at,
         substeps=substeps,
         _bounds=bounds,
+        _counts=reads_counts(job),
     )

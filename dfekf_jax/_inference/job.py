@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._data.clock import HostFloat
 from .._data.labels import Columns
+from .._data.merge import Queries
 from .._data.series import Schedule
 from .._data.timeline import Moment, Row, Timeline, as_rows, pick
 from .._estimators.prediction import prior_belief
@@ -110,11 +111,12 @@ class Job(NamedTuple):
     schedule: Schedule  # of the readings alone
     place: Place
     columns: Columns | None
+    queries: Queries | None = None
 
     def run(
         self,
         program: Callable[..., T],
-        *own: HostOrTraced,
+        *own: PyTree,
         wanted: int | None = None,
         **shared: PyTree,
     ) -> T:

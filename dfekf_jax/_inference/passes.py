@@ -14,6 +14,7 @@ from .._estimators.protocol import Gaussian
 from .._linalg.arrays import epsilon
 from .._model.bounds import Bounds
 from .._runtime.tracing import is_traced
+from .gating import warn_of_lockout
 from .job import Data, Job, Setup, unpack
 from .status import raise_on_failure
 from .sweep import sweep
@@ -28,6 +29,7 @@ class Verdict(NamedTuple):
     status: Array
     failed_at: Array
     imprecise: Array  # the share of its readings at which rounding shows
+    trailing: Array | None  # with a gate, the readings that it has skipped since one was used
 
 
 class Track(NamedTuple):
@@ -54,11 +56,17 @@ def forward(setup: Setup, data: Data) -> Track:
     predicted, filtered, unprojected, innovations = records
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
     used = jnp.sum(~jnp.isnan(innovations.distance), axis=0)
+    trailing = None
+    if setup.gate is not None:
+        gated = innovations.gated.reshape(len(ys), -1, innovations.gated.shape[-1]).any(axis=1)
+        later = jnp.cumsum(~jnp.isnan(innovations.distance)[::-1], axis=0)[::-1]
+        trailing = jnp.sum(gated & (later == 0), axis=0)
     verdict = Verdict(
         log_likelihood=innovations.log_likelihood.sum(axis=0),
         status=final.status,
         failed_at=jnp.where(final.status != 0, first_failed, -1),
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
+        trailing=trailing,
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]
     bounds = setup.model.bounds and setup.model.bounds.like(final.mean)
@@ -72,9 +80,15 @@ def verdict_of(setup: Setup, data: Data) -> Verdict:
 
 
 def report(job: Job, value: T, verdict: Verdict, throw: bool) -> T:
-    """Warn of lost precision and raise for a failure, as far as is asked and can be known."""
+    """Warn, and raise for a failure, as far as is asked and can be known."""
     warn_of_rounding(job.setup, verdict.imprecise)
-    return raise_on_failure(value, verdict.status, verdict.failed_at) if throw else value
+    if verdict.trailing is not None:
+        warn_of_lockout(verdict.trailing)
+    return (
+        raise_on_failure(value, verdict.status, verdict.failed_at, job.setup.method)
+        if throw
+        else value
+    )
 
 
 def warn_of_rounding(setup: Setup, imprecise: ArrayLike = 0.0) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._data.arrays import Number, Numbers, as_choice, default_float, first_index, working_dtype
 from .._data.clock import Dates, HostFloat, Origin, Times, read_times
 from .._data.labels import Columns, by_name, check_row_order
-from .._data.merge import Others, merge
+from .._data.merge import Others, insert, merge
 from .._data.series import (
     pad_like,
     pad_readings,
@@ -50,10 +50,11 @@ def prepare(
     batch: bool = False,
     runs: int | None = None,
     times_name: str = "times",
+    at: Times | None = None,
 ) -> Job:
     """`ys` may be None where nothing is read. Only a `batch` may have a list of models."""
     state, given_inputs, input_times = options.state, options.inputs, options.input_times
-    models = list(model) if batch and isinstance(model, list | tuple) and model else [model]
+    models: list = list(model) if batch and isinstance(model, list | tuple) and model else [model]
     arrays = [a for a in (times, ys, given_inputs, input_times) if isinstance(a, Array)]
     place = find_place(models, method, state, arrays)
     ys, given_inputs, columns = _labelled(times, ys, options)
@@ -62,7 +63,8 @@ def prepare(
         given_inputs = pad_like(name, leader, "inputs", given_inputs)
         input_times = pad_like(name, leader, "input_times", input_times)
         times, ys = pad_like("ys", ys, "times", times), ys if ys is None else pad_readings("ys", ys)
-    setup, numbers = _setup_for(models, method, options, ys)
+    first, numbers = shared_model(model) if len(models) > 1 else (models[0], None)
+    setup = shared_setup(first, method, state, options.gate, ys)
     interpolate = as_choice("interpolation", options.interpolation, ("hold", "linear")) == "linear"
     readings = None if ys is None else read_readings("ys", ys, setup.dtype, batch=batch)
     if readings is not None and batch:
@@ -88,20 +90,33 @@ def prepare(
     inputs = read_inputs(given_inputs, setup.dtype, count, padding, runs)
     if inputs is not None and state is not None and state.u is not None:
         _check_carried(inputs.shape[2:], jnp.shape(state.u)[state.mean.ndim - 1 :])
+    given, queries, seen = readings, None, None
+    if at is not None:
+        asked = read_clock(
+            "at", pad_like("at", at, "at", at), unit, schedule.origin, runs, numeric=True
+        )[0]
+        of_readings, (schedule, readings, queries) = (
+            schedule.times,
+            insert(schedule, readings, asked),
+        )
+        if inputs is not None and knots is None:
+            knots, seen = of_readings, queries.seen
     rows, stops, scheme = schedule, None, method.scheme
     events, values = event_table(models, schedule.origin)
     if events is not None or knots is not None:
         timed = np.zeros(1, bool) if state is None else ~namespace(start).isnan(start).reshape(-1)
         if inputs is not None and isinstance(carried, Single):
             carried = namespace(carried).asarray(carried.array)[None]
-        others = Others(events, values, knots, timed)
+        others = Others(events, values, knots, timed, seen)
         rows, stops, inputs, carried = merge(schedule, others, inputs, carried, interpolate)
         scheme = bounded_by(scheme, schedule)
     substeps, mesh = lay_out(scheme, rows, is_eager())
     timeline = Timeline(rows.start, rows.times, rows.lengths, substeps, inputs, carried, stops)
     sources = None if scheme.tol is None or len(models) > 1 else active_sources(setup.model)
     setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
-    job = Job(setup, Data(timeline, readings, resumed, numbers), runs, schedule, place, columns)
+    job = Job(
+        setup, Data(timeline, readings, resumed, numbers), runs, schedule, place, columns, queries
+    )
     if schedule.is_coarse_in(default_float()) and (is_traced(events) or job.ask(_reads_time)):
         warnings.warn(
             f"The model's functions or events use `t`, but float32 rounds `{times_name}` by a "
@@ -111,9 +126,9 @@ def prepare(
             RuntimeWarning,
             stacklevel=4,
         )
-    if setup.model.observation_dist is not None and isinstance(readings, np.ndarray):
-        shown = readings if batch else readings[0]
-        if (wrong := np.isfinite(shown) & ~is_count(shown)).any() and job.ask(_reads_counts):
+    if setup.model.observation_dist is not None and isinstance(given, np.ndarray):
+        shown = given if batch else given[0]
+        if (wrong := np.isfinite(shown) & ~is_count(shown)).any() and reads_counts(job):
             refuse_uncountable("ys", shown, wrong)
     return job
 
@@ -128,6 +143,10 @@ def refuse_uncountable(name: str, ys: np.ndarray, wrong: np.ndarray) -> None:
 def _reads_time(setup: Setup, data: Data) -> HostFloat:
     system = unpack(setup, data)[0]
     return HostFloat(system.reads_time or system.reading_reads_time)
+
+
+def reads_counts(job: Job) -> bool:
+    return job.setup.model.observation_dist is not None and job.ask(_reads_counts)
 
 
 def _reads_counts(setup: Setup, data: Data) -> HostFloat:
@@ -157,16 +176,15 @@ def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
         )
 
 
-def _setup_for(
-    models: list, method: Method, options: Options, ys: Numbers | None
-) -> tuple[Setup, PyTree]:
+def shared_model(model: Models) -> tuple[Model, PyTree]:
+    """The model that compiled code gets, and the numbers in which those of a list differ."""
+    models = list(model) if isinstance(model, Sequence) else [model]
+    for run, one in enumerate(models):
+        check_model(f"model[{run}]" if one is not model else "model", one)
     if len(models) == 1:
-        return shared_setup(models[0], method, options.state, options.gate, ys), None
-    for run, model in enumerate(models):
-        check_model(f"model[{run}]", model)
-    first, numbers = stack_models([_timeless(model) for model in models])
-    setup = shared_setup(first, method, options.state, options.gate, ys)
-    return setup, numbers if jax.tree.leaves(numbers) else None
+        return _timeless(models[0]), None
+    first, numbers = stack_models([_timeless(one) for one in models])
+    return first, numbers if jax.tree.leaves(numbers) else None
 
 
 def _timeless(model: Model) -> Model:

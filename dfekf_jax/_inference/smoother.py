@@ -3,6 +3,7 @@
 import warnings
 from typing import Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._data.arrays import Numbers, as_count, as_key
 from .._data.clock import Times
-from .._data.timeline import Moment, at_readings, pick
-from .._estimators.constraints import confined, projected
+from .._data.merge import Queries
+from .._data.timeline import Moment, at_readings, pick, take
+from .._estimators.filter import Filter
 from .._estimators.joint import Joint, Regression
+from .._estimators.protocol import Gaussian
 from .._linalg.arrays import (
     Flags,
     Matrix,
@@ -26,15 +29,16 @@ from .._linalg.arrays import (
     negligible,
 )
 from .._linalg.triangular import triangularise
+from .._method.forms import Cholesky
 from .._method.method import DEFAULT_METHOD, Method
 from .._model.maps import Maps
 from .._model.model import Model
-from .._runtime.tracing import is_traced
+from .._runtime.tracing import is_traced, replaced
 from .job import Data, Job, Setup, unpack
 from .options import Keywords, Models, as_options
 from .passes import Track, Verdict, forward, report
-from .prepare import prepare
-from .state import Swept
+from .prepare import prepare, reads_counts
+from .state import Predictive
 from .sweep import sweep
 
 # The filter's mean at a time, and the regression of the state there on the next one.
@@ -65,20 +69,27 @@ def _smoothed(backward: _Backward, mean: Vector, root: Matrix) -> tuple[Array, A
     return jnp.concatenate([means, mean[None]]), jnp.concatenate([roots, root[None]])
 
 
-def _constrained(setup: Setup, data: Data, means: Array, roots: Array) -> tuple[Array, Array]:
-    """Means and covariances that obey the model's bounds and projection."""
-    maps, rows = Maps(setup.model, setup.dtype), unpack(setup, data)[2]
+def _described(setup: Setup, data: Data, means: Array, roots: Array, last: Gaussian) -> dict:
+    """The moments of the state within its bounds and projection, and those of the readings."""
+    system, _, rows = unpack(setup, data)
+    estimator = Filter(system, replaced(setup.method, form=Cholesky()), None)
+    unread = jnp.full((system.m, 1), jnp.nan, setup.dtype)
 
-    def one(entry: tuple[Moment, Vector, Matrix]) -> tuple[Vector, Matrix]:
-        now, mean, root = entry
-        if maps.bounds is not None:
-            mean, root = confined(maps.bounds, mean, root)
-        if maps.projects:
-            mean, *columns = projected(maps, now, mean, root)
-            root = beside(*columns)
-        return mean, gram(root)
+    def one(entry: tuple[Moment, Vector, Matrix, Flags]) -> dict:
+        now, mean, root, earlier = entry
+        belief = Gaussian(mean, root, jnp.zeros_like(last.status))
+        # The filter has counted the bounds at the last time already.
+        belief = estimator.project(estimator.confine(belief, earlier), now)
+        reading = estimator.condition(belief, now, unread)[1].innovation
+        return {
+            "means": belief.mean,
+            "covs": gram(belief.dispersion),
+            "reading_means": reading.expected,
+            "reading_covs": reading.expected_cov,
+        }
 
-    return lax.map(one, (at_readings(rows, rows.end), means, roots))
+    earlier = jnp.arange(len(means))[:, None] < len(means) - 1
+    return lax.map(one, (at_readings(rows, rows.end), means, roots, earlier))
 
 
 def _too_diffuse(
@@ -107,20 +118,28 @@ def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> Non
         )
 
 
-def _smooth(setup: Setup, data: Data) -> tuple[tuple, Verdict]:
+def _smooth(setup: Setup, data: Data, queries: Queries | None) -> tuple[tuple, Verdict]:
     track = forward(setup, data)
     backward, mean, root = _backward_steps(setup, data, track)
     means, roots = _smoothed(backward, mean, root)
     diffuse = _too_diffuse(setup, data, track, backward, roots)
-    means, covs = _constrained(setup, data, means, roots)
-    if setup.model.bounds is not None:  # the filter has counted them there already
-        means = means.at[-1].set(track.final.mean)
-        covs = covs.at[-1].set(setup.method.form.cov(track.final.dispersion))
-    fields = {"means": means, "covs": covs, "substeps": track.substeps, "_bounds": track.bounds}
-    return (fields, diffuse), track.verdict
+    fields, steps, verdict = (
+        _described(setup, data, means, roots, track.final),
+        track.substeps,
+        track.verdict,
+    )
+    if queries is not None:
+        places, seen = map(jnp.asarray, queries)
+        fields, steps = take((fields, jnp.cumsum(steps, axis=0, dtype=steps.dtype)), places)
+        steps = jnp.diff(steps, axis=0, prepend=jnp.int32(0))
+        before = take(jnp.pad(seen, ((1, 0), (0, 0))), verdict.failed_at[None])[0]
+        verdict = verdict._replace(
+            failed_at=jnp.where(verdict.status != 0, before, -1).astype(jnp.int32)
+        )
+    return (fields | {"substeps": steps, "_bounds": track.bounds}, diffuse), verdict
 
 
-class SmoothResult(Swept):
+class SmoothResult(Predictive):
     """The estimates at K times, each given all the readings. A failure makes them all NaN.
 
     From `smooth_batch`, everything has a leading axis of runs.
@@ -128,6 +147,8 @@ class SmoothResult(Swept):
     Attributes:
         means: `[K, n]`.
         covs: `[K, n, n]`.
+        reading_means: `[K, m]`, the fitted readings.
+        reading_covs: `[K, m, m]`, of a new reading, with the noise of the sensor included.
         log_likelihood: Of all the readings that were used.
         substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
@@ -138,6 +159,8 @@ class SmoothResult(Swept):
     covs: Float[Array, "K n n"]
     log_likelihood: Float[Array, ""]
     failed_at: Int[Array, ""]
+    reading_means: Float[Array, "K m"] = eqx.field(kw_only=True, default=None)
+    reading_covs: Float[Array, "K m m"] = eqx.field(kw_only=True, default=None)
 
 
 def smooth(
@@ -147,15 +170,17 @@ def smooth(
     method: Method = DEFAULT_METHOD,
     *,
     throw: bool = True,
+    at: Times | None = None,
     **options: Unpack[Keywords],
 ) -> SmoothResult:
     """Estimate the state at each time from all the readings. The arguments are those of `filter`.
 
-    For the state between readings, add the time with NaN as its reading.
+    With `at`, a list of times in order, the estimates are for those in place of the readings' own.
+    They may lie between the readings, or after the last.
     """
-    job = prepare(model, times, ys, method, as_options(options))
+    job = prepare(model, times, ys, method, as_options(options), at=at)
     job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
-    outputs, verdict = job.run(_smooth)
+    outputs, verdict = job.run(_smooth, job.queries)
     return _collect(job, report(job, outputs, verdict, throw), verdict)
 
 
@@ -166,12 +191,13 @@ def smooth_batch(
     method: Method = DEFAULT_METHOD,
     *,
     throw: bool = False,
+    at: Times | None = None,
     **options: Unpack[Keywords],
 ) -> SmoothResult:
-    """Smooth many runs on every core or device. The arguments are those of `filter_batch`."""
-    job = prepare(model, times, ys, method, as_options(options), batch=True)
+    """Smooth many runs on every core or device. It takes `filter_batch`'s arguments, and `at`."""
+    job = prepare(model, times, ys, method, as_options(options), batch=True, at=at)
     job.check_memory(_STORED * job.n**2, "Smooth fewer runs at a time.")
-    outputs, verdict = job.run(_smooth)
+    outputs, verdict = job.run(_smooth, job.queries)
     return _collect(job, report(job, outputs, verdict, throw), verdict)
 
 
@@ -179,7 +205,11 @@ def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
     fields, diffuse = outputs
     _warn_of_diffuseness(diffuse, job.setup.dtype, depth=4)
     return SmoothResult(
-        verdict.status, log_likelihood=verdict.log_likelihood, failed_at=verdict.failed_at, **fields
+        verdict.status,
+        log_likelihood=verdict.log_likelihood,
+        failed_at=verdict.failed_at,
+        _counts=reads_counts(job),
+        **fields,
     )
 
 

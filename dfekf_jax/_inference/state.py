@@ -49,13 +49,20 @@ class Outcome(eqx.Module):
 class Swept(Outcome):
     """The result of a pass over K times."""
 
-    substeps: Int[Array, "... K"] = eqx.field(kw_only=True)
+    substeps: Int[Array, "... K"] = eqx.field(kw_only=True, default=None)
     _bounds: Bounds | None = eqx.field(kw_only=True, default=None, repr=False)
 
     def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 did not record the steps, which then read −1."""
+        """Pickles of release 4d6fa09 lack the keyword-only fields. Their steps read −1."""
+        newer = {field.name: field.default for field in dataclasses.fields(self) if field.kw_only}
         unknown = np.full(np.shape(fields["means"])[:-1], -1, np.int32)
-        self.__dict__.update({"substeps": unknown, "_bounds": None} | fields)
+        self.__dict__.update(newer | {"substeps": unknown} | fields)
+
+
+class Predictive(Swept):
+    """A result that describes the readings too."""
+
+    _counts: bool = eqx.field(kw_only=True, default=False, static=True, repr=False)
 
 
 class State(Outcome):

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._data.status import Status  # pickles of release 4d6fa09 look for it in this module
+from .._method.forms import Cholesky
+from .._method.method import Method
 from .._runtime.settings import library_settings
 from .._runtime.tracing import is_traced
 
@@ -19,10 +21,19 @@ class FilterError(RuntimeError):
     """A run broke down, and `throw` was true."""
 
 
-def raise_on_failure(value: T, status: Array, failed_at: Array) -> T:
+def _advice(cause: Status, method: Method) -> str:
+    """The status's message, and the remedies that this method leaves open."""
+    if cause == Status.SINGULAR_INNOVATION and method.form != Cholesky():
+        return f"{cause.message} Or use form=Cholesky(), which withstands the most rounding."
+    if cause == Status.NOT_FINITE and method.scheme.tol is None:
+        return f"{cause.message} Or take more substeps."
+    return cause.message
+
+
+def raise_on_failure(value: T, status: Array, failed_at: Array, method: Method) -> T:
     """Raise now, or return `value` tied to a check that raises when the program runs."""
     if is_traced(status):
-        return _checked_when_run(value, status)
+        return _checked_when_run(value, status, method)
     failures = np.flatnonzero(np.asarray(status))
     if failures.size:
         run = failures[0]
@@ -30,14 +41,14 @@ def raise_on_failure(value: T, status: Array, failed_at: Array) -> T:
         where = f" of run {run}" if status.ndim else ""
         raise FilterError(
             f"The filter failed at reading {np.ravel(failed_at)[run]}{where} ({cause.name}). "
-            f"{cause.message} With throw=False the failure comes back in the result."
+            f"{_advice(cause, method)} With throw=False the failure comes back in the result."
         )
     return value
 
 
 @library_settings()
-def _checked_when_run(value: T, status: Array) -> T:
-    code, messages = status.max(), [cause.message for cause in Status]
+def _checked_when_run(value: T, status: Array, method: Method) -> T:
+    code, messages = status.max(), [_advice(cause, method) for cause in Status]
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return eqx.branched_error_if(value, code != 0, code, messages)
     # Equinox cannot pass on values that vary between shards, so they wait for one that does not.

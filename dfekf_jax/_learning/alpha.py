@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import itertools
 from typing import Unpack
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -16,12 +15,14 @@ from .._inference.job import Data, Job, Setup
 from .._inference.options import Keywords
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
+from .._linalg.arrays import epsilon
 from .._method.method import DEFAULT_METHOD, Method
 from .._method.transforms import DerivativeFree, default_alpha
 from .._model.model import Model
+from .._runtime.callbacks import came_from_callback, reraising
 from .._runtime.settings import library_settings
-from .descent import lbfgs
-from .objective import Objective, job_for, refuse_gate
+from .._runtime.tracing import replaced
+from .problem import job_for, refuse_gate
 
 _SMALLEST = 0.01
 
@@ -44,7 +45,7 @@ def tune_alpha(
     """Return `method` with the alpha that suits the data best.
 
     The objective is flat for large alpha, and rough for a model that is not smooth. So alpha is
-    scanned from 0.01 up to its default, and the best value is then refined by gradient.
+    scanned from 0.01 up to its default, and then ever more finely around the best value.
 
     Args:
         model: The equations and the prior.
@@ -64,34 +65,39 @@ def tune_alpha(
     def with_alpha(alpha: Number) -> Method:
         return dataclasses.replace(method, transform=DerivativeFree(alpha))
 
-    def loss(z: Array) -> tuple[Array, Verdict]:
-        means, verdict = job_for(model, times, ys, with_alpha(jnp.exp(z[0])), options).run(_means)
-        if states is None:
-            return -verdict.log_likelihood.sum(), verdict
-        known = ~np.isnan(states)
-        squares = jnp.sum(known * (means - np.where(known, states, 0)) ** 2)
-        return known.sum() / 2 * jnp.log(squares), verdict  # in the units of a log-likelihood
-
-    objective = Objective(loss, job.setup.dtype)
     largest = default_alpha(job.setup.dtype)
-    bounds = np.log([_SMALLEST, largest])
+    smallest, default = np.log([_SMALLEST, largest])
 
-    # A black box's gradient is dear, so the scan asks only for values.
-    value = functools.cache(lambda z: objective.value(np.array([z])))
-    best = bounds[1]
-    default = value(best)  # first, since a black box may refuse the far points of a small alpha
-    for reach, count in (np.ptp(bounds), 41), (np.ptp(bounds) / 20, 9):
-        grid = np.unique(np.clip(best + np.linspace(-reach, reach, count), *bounds))
-        best = min(grid, key=value)
-    start = objective(np.array([best]))
-    if not np.isfinite(start.loss):
-        verdict = objective(bounds[1:]).verdict
-        raise_on_failure(None, verdict.status, verdict.failed_at)
-        return with_alpha(np.exp(best))  # the filter runs, but has no gradient to refine by
-    refined = itertools.takewhile(lambda p: p.z[0] <= bounds[1], lbfgs(objective, start))
-    *_, point = start, *itertools.islice(refined, 10)
-    worthwhile = default - point.loss > max(1e-6, 100 * objective.eps * abs(point.loss))
-    return with_alpha(np.exp(point.z[0]) if worthwhile else largest)
+    def run(z: float) -> tuple[np.ndarray, Verdict]:
+        setup = job.setup._replace(
+            method=replaced(job.setup.method, transform=DerivativeFree(np.exp(z)))
+        )
+        return reraising(jax.device_get, job._replace(setup=setup).run(_means))
+
+    @functools.cache
+    def loss(z: float) -> float:
+        """In the units of a log-likelihood."""
+        try:
+            means, verdict = run(z)
+        except Exception as error:
+            if z == default or not came_from_callback(error):
+                raise
+            return np.inf  # a black box may refuse the far points of a small alpha
+        if verdict.status.any():
+            return np.inf
+        if states is None:
+            return -float(verdict.log_likelihood.sum())
+        return np.sum(~np.isnan(states)) / 2 * np.log(np.nansum((means - states) ** 2) + 1e-300)
+
+    untuned, best, reach = loss(default), default, default - smallest
+    for count, narrowing in (41, 20), (9, 4), (9, 4), (9, 4):
+        grid = np.unique(np.clip(best + np.linspace(-reach, reach, count), smallest, default))
+        best, reach = min(grid, key=loss), reach / narrowing
+    if loss(best) == np.inf:
+        verdict = run(default)[1]
+        raise_on_failure(None, verdict.status, verdict.failed_at, job.setup.method)
+    worthwhile = untuned - loss(best) > max(1e-6, 100 * epsilon(job.setup.dtype) * abs(loss(best)))
+    return with_alpha(np.exp(best) if worthwhile else largest)
 
 
 def _read_truth(given: Numbers, job: Job) -> np.ndarray:

@@ -1,79 +1,152 @@
-"""Minimisation by Optax, stepping back from points at which the filter fails."""
+"""Ways downhill that keep to a box, and step back from points at which the filter fails.
 
+SciPy's minimisers stop at an infinite loss, and keep to a box only in its own axes, whereas these
+search in whichever frame the curvature has shown to be round.
+"""
+
+import collections
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array
 
+from .._data.arrays import default_float
+from .._runtime.compiling import compiled
+from .coordinates import Box
 from .objective import Objective, Point
+from .problem import Problem, Share, loss
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_lbfgs_direction = jax.jit(_LBFGS.update)
+# Step control and float32 leave the loss rough by this much, though its gradient is smooth.
+_ROUGHNESS = 1e-3
+_MEMORY = 30
 
 
-def line_search(objective: Objective, start: Point, direction: np.ndarray) -> Point | None:
-    """A lower point that meets the weak Wolfe conditions if one is in reach, by bisection.
-
-    Optax's own search would compile the filter and its gradient a second time, and cannot call a
-    black box's differences.
-    """
+def line_search(
+    objective: Objective, start: Point, direction: np.ndarray, box: Box
+) -> Point | None:
+    """A lower point that meets the weak Wolfe conditions if one is in reach, by bisection."""
     slope = start.gradient @ direction
     if not slope < 0:
         return None
-    # A long stride in a logarithm lands on the plateau where a variance has no effect.
-    longest = 2 / np.max(np.abs(direction) / np.maximum(np.abs(start.z) / 4, 1))
-    low, high, step, best = 0.0, np.inf, min(1.0, longest), None
-    for _ in range(20):
-        trial = objective(start.z + step * direction)
-        if not trial.loss < start.loss + 1e-4 * step * slope:
+    with np.errstate(all="ignore"):
+        # A long stride in a logarithm lands on the plateau where a variance has no effect.
+        strides = 2 * np.maximum(np.abs(start.z) / 4, box.scales) / np.abs(direction)
+        walls = np.where(direction > 0, box.upper, box.lower)
+        room = np.where(direction == 0, np.inf, (walls - start.z) / direction)
+    longest = min(strides[box.logs].min(initial=np.inf), room.min())
+    low, high, step, best = 0.0, np.inf, min(1.0, longest, strides.min()), None
+    rounding = 16 * objective.eps * abs(start.loss)
+    for _ in range(30):
+        trial = objective(np.where(step >= room, walls, start.z + step * direction))
+        new_slope = trial.gradient @ direction if np.isfinite(trial.loss) else np.inf
+        level = -slope * step < 10 * _ROUGHNESS and trial.loss < start.loss + _ROUGHNESS + rounding
+        if level and abs(new_slope) < -slope / 2:
+            return trial
+        if not trial.loss <= start.loss + 1e-4 * step * slope:
             high = step
-        elif trial.gradient @ direction >= 0.9 * slope or step >= longest:
+        elif new_slope >= 0.9 * slope or step >= longest:
             return trial
         else:
             low, best = step, trial
-        if -slope * high < 16 * objective.eps * abs(start.loss):  # nothing left that rounding shows
+        if -slope * (high - low) < max(rounding, 1e-7):  # nothing is left that would show
             break
-        step = min(4 * step, longest) if high == np.inf else (low + high) / 2
+        step = min(4 * step, longest) if high == np.inf else low + (high - low) / (2 if low else 3)
     return best
 
 
-def lbfgs(objective: Objective, point: Point) -> Iterator[Point]:
-    """Ever lower points, until there is nothing more to gain."""
-    state, fresh = _LBFGS.init(jnp.asarray(point.z)), True
+def _without(frame: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The part of a frame that moves none of the `held` coordinates."""
+    from scipy.linalg import null_space
+
+    if frame.ndim == 1:
+        return frame * ~held
+    rows = frame[held & frame.any(axis=1)]
+    if len(rows):
+        frame = frame @ null_space(rows / np.abs(rows).max(axis=1, keepdims=True))
+    return frame * ~held[:, None]
+
+
+def lbfgs(
+    objective: Objective, point: Point, frame: np.ndarray, box: Box, least: float
+) -> Iterator[Point]:
+    """Ever lower points, until a step promises less than `least`.
+
+    The columns of `frame` are a standard error long. A vector in its place only guesses at units.
+    """
+    from scipy.optimize import LbfgsInvHessProduct
+
+    pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(maxlen=_MEMORY)
+    measured, held, axes = frame.ndim == 2, None, frame
+
+    def into_frame(gradient: np.ndarray) -> np.ndarray:
+        return gradient @ axes if measured else gradient * axes
+
+    def newton() -> np.ndarray:
+        slopes = into_frame(point.gradient)
+        if not pairs:
+            return -slopes if measured else -slopes / max(np.linalg.norm(slopes), 1.0)
+        moves, changes = map(np.array, zip(*pairs, strict=True))
+        size = 1 if measured else (moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])) ** 0.5
+        return -LbfgsInvHessProduct(moves / size, changes * size).matvec(slopes) * size**2
+
     while True:
-        scaled, state = _lbfgs_direction(point.gradient, state, point.z)
-        direction = -np.asarray(scaled, np.float64)
-        if 0 <= -point.gradient @ direction < 1e-10:
+        blocked = box.blocks(point.z, -point.gradient)
+        while True:
+            if held is None or (blocked != held).any():
+                held, axes = blocked, _without(frame, blocked)
+                pairs.clear()
+            move = newton()
+            direction = axes @ move if measured else axes * move
+            blocked = held | (box.blocks(point.z, direction) & (direction != 0))
+            if (blocked == held).all():
+                break
+        if not -point.gradient @ direction > least:
             return
-        lower = line_search(objective, point, direction)
-        if lower is not None:
-            point, fresh = lower, False
-            yield point
-        elif fresh:
-            return
-        else:  # the memory misleads, so start again from the gradient
-            state, fresh = _LBFGS.init(jnp.asarray(point.z)), True
+        lower = line_search(objective, point, direction, box)
+        if lower is None or (lower.z == point.z).all():
+            if not pairs:
+                return
+            pairs.clear()  # the memory misleads, so start again from the gradient
+            continue
+        longest = np.argmax(np.abs(direction) / box.scales)
+        move = move * (lower.z - point.z)[longest] / direction[longest]
+        change, point = into_frame(lower.gradient - point.gradient), lower
+        if move @ change > 1e-10 * np.linalg.norm(move) * np.linalg.norm(change):
+            pairs.append((move, change))
+        yield point
+
+
+@compiled
+def _update(
+    optimiser: optax.GradientTransformation,
+    state: optax.OptState,
+    point: tuple[Array, Array, Array],
+    problem: Problem,
+    logs: Array,
+) -> tuple:
+    def value(z: Array) -> Array:
+        values = jnp.where(logs, jnp.exp(jnp.where(logs, z, 0)), z)
+        return loss(values, problem, Share(np.int32(0), np.False_, None, True))[0].astype(z.dtype)
+
+    z, total, gradient = point
+    update = optax.with_extra_args_support(optimiser).update
+    return update(gradient, state, z, value=total, grad=gradient, value_fn=value)
 
 
 def follow(
     optimiser: optax.GradientTransformation, objective: Objective, point: Point
 ) -> Iterator[Point]:
-    """The points that any Optax optimiser visits."""
-    optimiser = optax.with_extra_args_support(optimiser)
-
-    @jax.jit
-    def update(state: optax.OptState, z: jax.Array, loss: jax.Array, gradient: jax.Array) -> tuple:
-        return optimiser.update(
-            gradient, state, z, value=loss, grad=gradient, value_fn=lambda z: objective.loss(z)[0]
-        )
-
-    state = optimiser.init(jnp.asarray(point.z))
+    """The points that any Optax optimiser visits, moved into the box."""
+    box, state = objective.space.box, optimiser.init(jnp.asarray(point.z))
+    state = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
     while True:
-        move, state = update(state, point.z, np.float64(point.loss), point.gradient)
-        trials = (objective(point.z + np.asarray(move) / 2**k) for k in range(40))
-        reached = next((trial for trial in trials if np.isfinite(trial.loss)), None)
+        here = tuple(np.asarray(part, default_float()) for part in point[:3])
+        move, state = _update(optimiser, state, here, objective.problem, box.logs)
+        ends = ((point.z + np.asarray(move) / 2**k).clip(box.lower, box.upper) for k in range(40))
+        reached = next((trial for trial in map(objective, ends) if np.isfinite(trial.loss)), None)
         if reached is None:
             return
         point = reached

@@ -1,78 +1,40 @@
 """Maximum likelihood."""
 
-import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Unpack
 
-import equinox as eqx
-import jax
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from .._data.arrays import Number, Numbers, as_count
+from .._data.arrays import Number, Numbers, as_count, default_float
 from .._data.clock import Times
+from .._data.timeline import pick
 from .._inference.job import Job
-from .._inference.options import Keywords
-from .._inference.passes import Verdict, report, verdict_of
+from .._inference.options import Keywords, Models
+from .._inference.passes import report, warn_of_rounding
 from .._method.method import DEFAULT_METHOD, Method
-from .._model.model import Model
+from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
 from .._runtime.settings import library_settings
-from .coordinates import Coordinates
-from .curvature import Curvature, curvature
-from .descent import follow, lbfgs, line_search
-from .objective import Objective, Point, job_for, refuse_gate
+from .checks import check_innovations, check_mesh
+from .coordinates import Coordinates, filled, name_entries
+from .curvature import sharpened, unidentified
+from .objective import Objective
+from .problem import Build, built, job_for, pose, refuse_gate
+from .result import FitResult, Live, Spread  # pickles of release 4d6fa09 look for the first here
+from .search import Search
 
-# The Hessian takes three gradients for each parameter.
-_MAX_FOR_STDERR = 50
-
-
-@dataclasses.dataclass(frozen=True)
-class FitResult:
-    """What `fit` found. `print` shows it as a short table.
-
-    Attributes:
-        params: The best parameters, in the structure that they came in.
-        log_likelihood: At `params`, summed over the series, without the log-prior.
-        stderr: Standard errors in the same structure and units, or None if they were not computed.
-            They are infinite for a parameter that the data do not identify.
-        converged: Whether `params` is a maximum.
-        unidentified: The names of the parameters with an infinite standard error.
-        steps: How many steps the optimiser took.
-    """
-
-    params: PyTree
-    log_likelihood: float
-    stderr: PyTree
-    converged: bool
-    unidentified: tuple[str, ...]
-    steps: int
-
-    def __str__(self) -> str:
-        """The verdict, and a line for each parameter with its standard error."""
-        verdict = "Converged" if self.converged else "Not converged"
-        lines = [f"{verdict} after {self.steps} steps; log-likelihood {self.log_likelihood:.4f}"]
-        errors = dict(jax.tree.leaves_with_path(self.stderr))
-        for path, value in jax.tree.leaves_with_path(self.params):
-            if eqx.is_inexact_array(value):
-                name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-                error = f" ± {_brief(errors[path], 2)}" if path in errors else ""
-                lines.append(f"  {name} = {_brief(value, 5)}{error}")
-        return "\n".join(lines)
-
-
-def _brief(array: Array, digits: int) -> str:
-    if array.size > 8:
-        return f"array of shape {array.shape}"
-    return np.array2string(np.asarray(array), formatter={"all": lambda x: f"{x:.{digits}g}"})
+# The curvature takes a few gradients for each parameter. Up to these counts there are standard
+# errors by default, a maximum is confirmed by default, and either can be asked for.
+_MAX_FOR_STDERR, _MAX_CONFIRMED, _MAX_MEASURED = 50, 1000, 5000
 
 
 @library_settings()
 def fit(
-    build: Callable[[PyTree], Model | tuple[Model, Method]],
+    build: Build,
     params: PyTree,
     times: Times,
     ys: Numbers,
@@ -84,12 +46,14 @@ def fit(
     steps: int = 500,
     stderr: bool | None = None,
     progress: bool = True,
+    bounds: PyTree = None,
     **options: Unpack[Keywords],
 ) -> FitResult:
-    """Find the parameters of greatest likelihood. It warns if it cannot, or if one is unidentified.
+    """Find the parameters of greatest likelihood. It warns of any reason not to trust them.
 
     Args:
-        build: Maps parameters to a Model, or to `(Model, Method)` in order to fit alpha too.
+        build: Maps parameters to a Model, or to a list with one for each series. It may return a
+            Method as well, `(model, method)`, in order to fit alpha.
         params: The start: any pytree, Equinox modules included. Its floats are fitted.
         times: As in `filter`, or as in `filter_batch` for several series.
         ys: As in `filter`, or as in `filter_batch` for several series.
@@ -97,108 +61,129 @@ def fit(
         positive: The keys or attribute names of parameters that must stay positive, or a pytree of
             booleans. They are searched by their logarithms.
         log_prior: Maps parameters to a term that is added to the log-likelihood.
-        optimiser: PyTree Optax optimiser. The default is L-BFGS with a line search.
+        optimiser: Any Optax optimiser. The default is L-BFGS, guided by the curvature.
         steps: The most steps to take.
         stderr: Whether to compute standard errors. By default they are, for up to 50 parameters.
         progress: Whether to show a progress bar on a terminal.
+        bounds: `{name: (lower, upper)}` with names as in `positive`, or such pairs in the shape of
+            `params`. None or infinity is no bound.
         **options: `filter`'s keywords, except `gate`.
     """
     refuse_gate(options)
-    steps = as_count("steps", steps)
-    space = Coordinates(params, positive, rescale=optimiser is None)
+    steps, space = as_count("steps", steps), Coordinates(params, positive, bounds)
+    count = len(space.start)
+    if stderr:
+        _check_size(count)
 
-    def job_at(params: PyTree) -> Job:
-        built = build(params)
-        model, chosen = (
-            built if isinstance(built, tuple) and isinstance(built[-1], Method) else (built, method)
-        )
-        if not isinstance(model, Model | list | tuple):
-            raise TypeError(f"`build` must return a Model or (Model, Method), not {built!r}.")
-        return job_for(model, times, ys, chosen, options)
+    def job_of(model: Models, method: Method) -> Job:
+        return job_for(model, times, ys, method, options)
 
-    def loss(z: Array) -> tuple[Array, Verdict]:
-        params = space.params(z)
-        verdict = job_at(params).run(verdict_of)
-        return -verdict.log_likelihood.sum() - (log_prior(params) if log_prior else 0), verdict
-
-    job = job_at(space.params(space.start))  # concrete, so that bad arguments raise at once
-    objective = Objective(loss, max(job.setup.dtype, space.dtype, key=lambda d: np.finfo(d).eps))
+    values = space.values(space.start)
+    problem, facts = pose(
+        build, space.template, values.astype(default_float()), log_prior, method, job_of
+    )
+    objective = Objective(problem, facts, space)
     with progress_bar(steps, progress) as show:
         start = objective(space.start)
-        report(job, None, start.verdict, throw=True)
         if not np.isfinite(start.loss):
+            job = job_of(
+                *built(build, filled(space.template, values), method)
+            )  # which may name the fault
+            verdict = objective.details(start).verdict
+            report(
+                job,
+                None,
+                verdict if job.runs else pick(verdict, 0),
+                throw=True,
+            )
             raise ValueError(
                 "At the starting `params`, the log-prior or the gradient is not finite."
             )
-        search = _Search(objective, start, steps, show)
-        search.take(
-            lbfgs(objective, start) if optimiser is None else follow(optimiser, objective, start)
+        search = Search(objective, start, steps, show)
+        search.run(optimiser, stderr or (None if count <= _MAX_CONFIRMED else False))
+        wanted = count <= _MAX_FOR_STDERR if stderr is None else stderr
+        if wanted and search.converged and search.shape is not None:
+            search.shape = sharpened(objective, search.point, search.shape)
+    best = filled(space.template, space.values(search.point.z))
+    return _conclude(search, best, built(build, best, method)[0], wanted)
+
+
+def _check_size(count: int) -> None:
+    remedy = "Leave `stderr` out, or fit fewer parameters."
+    if count > _MAX_MEASURED:
+        raise ValueError(
+            f"`stderr` is limited to {_MAX_MEASURED:,} parameters, not {count:,}. {remedy}"
         )
-        shape = None
-        if len(space.start) <= _MAX_FOR_STDERR if stderr is None else stderr:
-            shape = search.polish() if optimiser is None else curvature(objective, search.best)
-    return _conclude(space, search, shape)
+    check_memory(80 * count**2, {"parameters with `stderr`": count}, remedy, on_host=True)
 
 
-class _Search:
-    """The best point so far, within a budget of steps."""
-
-    def __init__(self, objective: Objective, start: Point, budget: int, show: Callable) -> None:
-        self.objective, self.best, self.budget, self.show = objective, start, budget, show
-        self.losses = [start.loss]
-
-    @property
-    def steps(self) -> int:
-        return len(self.losses) - 1
-
-    def take(self, points: Iterator[Point]) -> None:
-        for point in itertools.islice(points, self.budget - self.steps):
-            self.best = min(self.best, point, key=lambda p: p.loss)
-            self.losses.append(point.loss)
-            self.show(self.steps, f"log-likelihood {point.verdict.log_likelihood.sum():.4f}")
-
-    def polish(self) -> Curvature:
-        """L-BFGS can stall in a flat valley. Newton's step finds the way out, if there is one."""
-        shape = curvature(self.objective, self.best)
-        for _ in range(8):
-            if self.steps >= self.budget or (shape.gain < 1e-8 and not shape.concave):
-                break
-            lower = line_search(self.objective, self.best, shape.direction)
-            if lower is None:
-                break
-            self.take(itertools.chain([lower], lbfgs(self.objective, lower)))
-            shape = curvature(self.objective, self.best)
-        return shape
-
-
-def _conclude(space: Coordinates, search: _Search, shape: Curvature | None) -> FitResult:
-    best, stderr = search.best, None
-    unidentified: tuple[str, ...] = ()
-    tolerance = max(1e-3, 1000 * search.objective.eps * abs(best.loss))
-    if shape is None:
-        recent = search.losses[-10:]
-        converged = search.steps < search.budget or max(recent) - min(recent) < tolerance
-    else:
-        converged = shape.gain < tolerance
-        # A logarithm this uncertain belongs to a parameter that has run off to zero or infinity.
-        errors = np.where(space.logs & (shape.errors > 30), np.inf, shape.errors)
-        stderr = space.stderr(best.z, errors)
-        unidentified = tuple(itertools.compress(space.names, np.isinf(errors)))
-    if not converged:
-        warnings.warn(
-            f"fit has not converged after {search.steps} steps. Raise `steps`, start again from "
-            "its result or elsewhere, or check that the model is smooth in its parameters.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-    elif unidentified:
-        warnings.warn(
-            f"Not identified by the data: {', '.join(unidentified)}. The likelihood is flat along "
-            "them, or greatest at zero or infinity. Fix one, or give a `log_prior`.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-    log_likelihood = float(best.verdict.log_likelihood.sum())
-    return FitResult(
-        space.params(best.z), log_likelihood, stderr, bool(converged), unidentified, search.steps
+def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> FitResult:
+    objective, point, shape, space = (
+        search.objective,
+        search.point,
+        search.shape,
+        search.objective.space,
     )
+    details = objective.details(point)
+    held = space.box.blocks(point.z, -point.gradient)
+    free = np.zeros_like(held) if shape is None else unidentified(shape, space.logs)
+    names = name_entries(params) if (held | free).any() else []
+    vague = tuple(long for _, long in itertools.compress(names, free))
+    stderr = cov = spread = None
+    if errors and shape is not None:
+        slopes = space.slopes(point.z)[:, None]
+        own = shape._replace(
+            axes=slopes * shape.axes, flats=slopes * shape.flats, frame=slopes * shape.frame
+        )
+        spread, cov = Spread(own, space.limits), own.axes @ own.axes.T
+        cov[held | free] = cov[:, held | free] = np.nan
+        cov[free, free] = np.inf
+        stderr = filled(space.template, np.sqrt(np.diag(cov)), rest=False)
+
+    warn_of_rounding(objective.facts.job.setup, details.verdict.imprecise)
+    doubts = [check_mesh(objective, point)]
+    if not search.converged:
+        doubts.append(_why_not(search, advise=doubts[0] is None))
+    elif not doubts[0]:
+        doubts.append(check_innovations(np.asarray(details.standardised), objective.facts.gaussian))
+    if search.converged and vague:
+        listed = ", ".join(vague[:20]) + " and more" * (len(vague) > 20)
+        doubts.append(
+            f"Not identified by the data: {listed}. "
+            "The likelihood is flat along them, or greatest at zero or infinity. Fix one, or give "
+            "a `log_prior`."
+        )
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=4)
+    return FitResult(
+        params,
+        float(details.verdict.log_likelihood.sum(dtype=np.float64)),
+        stderr,
+        search.converged,
+        vague,
+        search.steps,
+        on_bound=tuple(short for short, _ in itertools.compress(names, held)),
+        cov=cov,
+        model=model,
+        readings=objective.facts.readings,
+        _spread=spread,
+        _live=None if shape is None else Live(objective, point, shape),
+    )
+
+
+def _why_not(search: Search, advise: bool) -> str:
+    if search.steps >= search.budget:
+        advice = "Raise `steps`, or start again from its result."
+    elif search.shape is None:
+        advice = (
+            f"The search has stalled, but past {_MAX_CONFIRMED:,} parameters only `stderr=True` "
+            "confirms a maximum."
+        )
+    else:
+        precision = " Work in float64." if search.objective.eps > 1e-10 else ""
+        advice = (
+            "The search has stalled where there is no maximum. Start elsewhere, keep parameters "
+            "valid with `positive` or `bounds`, and check that the model is smooth in them: a "
+            f"switch at a fitted time needs `events`.{precision}"
+        )
+    return f"fit has not converged after {search.steps} steps.{f' {advice}' * advise}"

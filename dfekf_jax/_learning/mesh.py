@@ -19,7 +19,7 @@ from .._method.method import DEFAULT_METHOD, Method
 from .._model.model import Model
 from .._runtime.settings import library_settings
 from .._runtime.tracing import replaced
-from .objective import job_for
+from .problem import job_for
 
 # The fewest steps of the mesh with which a choice is checked: a prime.
 _UNRELATED = 37
@@ -104,7 +104,7 @@ def choose_mesh(
     while not movement(high)[0] < tol:
         if high >= limit:
             moved, verdict = movement(high)
-            raise_on_failure(None, verdict.status, verdict.failed_at)
+            raise_on_failure(None, verdict.status, verdict.failed_at, method)
             raise ValueError(
                 f"At {high} steps in an interval, halving still moves the estimates by {moved:.2g} "
                 f"standard deviations, and `tol` is {tol:g}. Raise `tol` or `limit`, or use "

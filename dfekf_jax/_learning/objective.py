@@ -1,100 +1,146 @@
-"""A loss of a filter's result, compiled once and evaluated from the host."""
+"""The loss and its derivatives, evaluated from the host in the coordinates of the search."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import PyTree
 
-from .._data.arrays import Numbers
-from .._data.clock import Times
-from .._data.series import is_batch
-from .._inference.job import Job
-from .._inference.options import Models, as_options
-from .._inference.passes import Verdict
-from .._inference.prepare import prepare
+from .._data.arrays import default_float
 from .._linalg.arrays import epsilon
-from .._method.method import Method
 from .._model.black_box import NoDerivativeError
 from .._runtime.callbacks import came_from_callback, reraising
+from .._runtime.compiling import bound
+from .._runtime.lanes import count_shares
+from .._runtime.threads import side_by_side
+from . import problem as programs
+from .coordinates import Coordinates
+from .problem import Details, Facts, Problem, Share
+
+# Up to this many parameters, forward mode is the quicker, and differences can stand in for it.
+_MAX_FORWARD, _MAX_DIFFERENCES = 6, 200
 
 
 class Point(NamedTuple):
     z: np.ndarray
     loss: float  # infinite where the filter fails or has no finite gradient
     gradient: np.ndarray
-    verdict: Verdict
-
-
-def job_for(
-    model: Models, times: Times, ys: Numbers, method: Method, options: Mapping[str, object]
-) -> Job:
-    """The job for one series or several, whichever the data are."""
-    options = {name: value for name, value in options.items() if name != "throw"}
-    return prepare(
-        model,
-        times,
-        ys,
-        method,
-        as_options(options),
-        batch=isinstance(model, list | tuple) or is_batch(times, ys),
-    )
-
-
-def refuse_gate(options: Mapping[str, object]) -> None:
-    if options.get("gate") is not None:
-        raise ValueError(
-            "`gate` cannot be used here: a gated reading costs nothing, so the best fit would "
-            "gate them all. Filter with the gate first, and set the gated readings to NaN."
-        )
+    details: list[Details]  # of each share of the runs
 
 
 class Objective:
-    """`loss(z) -> (value, verdict)` and its gradient, by differences for a black box."""
+    """Each core takes a share of the series. It remembers the lowest point that it has met."""
 
-    def __init__(self, loss: Callable[[Array], tuple[Array, Verdict]], dtype: np.dtype) -> None:
-        self.loss, self.eps, self.differentiable = loss, epsilon(dtype), True
-        self._points: dict[bytes, Point] = {}  # those of a scan, to which a search comes back
-        self._verdict: Verdict | None = None
-        self._value = jax.jit(loss)
-        self._both = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    def __init__(self, problem: Problem, facts: Facts, space: Coordinates) -> None:
+        self.problem, self.facts, self.space = programs.on_device(problem), facts, space
+        job = facts.job
+        self.eps = max(epsilon(job.setup.dtype), epsilon(space.dtype))
+        self.lowest: Point | None = None
+        self._reverse, self._differentiable = len(space.start) > _MAX_FORWARD, True
+        self._steps = self.eps**0.25 / 4 * space.box.scales
+        self._programs: dict[tuple, Callable] = {}
+        runs, shares = job.runs or 1, count_shares(job.runs or 1, job.place)
+        self._count = None if shares == 1 else -(-runs // shares)
+        self._firsts = range(0, runs, self._count or runs)
+
+    def _run(self, fn: Callable, argument: PyTree, finer: bool = False) -> tuple[np.ndarray, list]:
+        even = self._reverse and fn is not programs.value
+
+        def call(first: int) -> tuple[np.ndarray, Details]:
+            key = fn, first, finer, even
+            if key not in self._programs:
+                share = Share(np.int32(first), np.bool_(finer), self._count, even)
+                self._programs[key] = bound(fn, argument, self.problem, share)
+            numbers, details = self._programs[key](argument)
+            return reraising(np.asarray, numbers, np.float64), details
+
+        calls = [functools.partial(call, first) for first in self._firsts]
+        # The first call compiles, and the others need not do so beside it.
+        known = (fn, 0, finer, even) in self._programs
+        numbers, details = zip(
+            *(side_by_side(calls) if known else [c() for c in calls]), strict=True
+        )
+        with np.errstate(invalid="ignore"):
+            return sum(numbers[1:], numbers[0]), list(details)
+
+    def _evaluate(self, z: np.ndarray, finer: bool = False) -> tuple[np.ndarray, list[Details]]:
+        """The loss, and after it the gradient if there is one."""
+        values = self.space.values(z).astype(default_float())
+        slopes = self._differentiable and not (finer and self._reverse)
+        try:
+            return self._run(programs.slopes if slopes else programs.value, values, finer)
+        except Exception as error:
+            if self.lowest is not None and came_from_callback(error):
+                # A box that has worked may refuse a far trial point, as a table does past its ends.
+                return np.array([np.inf]), self.lowest.details
+            if isinstance(error, NoDerivativeError) and self._differentiable:
+                self._differentiable = False
+            elif isinstance(error, TypeError) and "custom_vjp" in str(error) and not self._reverse:
+                self._reverse = True
+            else:
+                raise
+        return self._evaluate(z, finer)
 
     def __call__(self, z: np.ndarray) -> Point:
-        if z.tobytes() in self._points:
-            return self._points[z.tobytes()]
-        if self.differentiable:
-            try:
-                (value, verdict), gradient = reraising(lambda: jax.device_get(self._both(z)))
-            except NoDerivativeError:
-                self.differentiable = False
-        if not self.differentiable:
-            value, verdict = self._evaluate(z)
-            gradient = self._differences(z) if np.isfinite(value) else np.zeros_like(z)
-        usable = np.isfinite(value) and np.isfinite(gradient).all()
-        return Point(
-            z, float(value) if usable else np.inf, np.asarray(gradient, np.float64), verdict
+        rounded = self.space.rounded(z)
+        z = np.where(np.isfinite(rounded), rounded.clip(*self.space.box[:2]), z)
+        with np.errstate(all="ignore"):
+            numbers, details = self._evaluate(z)
+            loss, gradient = numbers[0], np.full(len(z), np.nan)
+            if len(numbers) > 1:
+                gradient = numbers[1:] * self.space.slopes(z)
+            if np.isfinite(loss) and (len(numbers) == 1 or len(z) <= _MAX_DIFFERENCES):
+                for i in np.flatnonzero(~np.isfinite(gradient)):
+                    gradient[i] = self._difference(z, loss, int(i))
+        usable = np.isfinite(loss) and np.isfinite(gradient).all()
+        point = Point(z, float(loss) if usable else np.inf, gradient, details)
+        if usable and (self.lowest is None or point.loss < self.lowest.loss):
+            self.lowest = point
+        return point
+
+    def _difference(self, z: np.ndarray, loss: float, i: int) -> float:
+        """A slope by differences, with a step that is resized until it suits the curvature."""
+        box, axis = self.space.box, np.arange(len(z)) == i
+        floor = 100 * self.eps * max(abs(loss), 1)
+        longest = 0.1 if box.logs[i] else 1e12 * box.scales[i]
+        for _ in range(8):
+            ends = [self.space.rounded(z + side * self._steps[i] * axis) for side in (1, -1)]
+            rises = [self._evaluate(e)[0][0] - loss if box.contains(e) else np.inf for e in ends]
+            usable = [
+                (end[i] - z[i], r) for end, r in zip(ends, rises, strict=True) if np.isfinite(r)
+            ]
+            if not usable or (len(usable) == 2 and abs(sum(rises)) > max(1e-3, 1000 * floor)):
+                self._steps[i] /= 10
+            elif max(abs(r) for _, r in usable) < max(floor, 1e-9) and self._steps[i] < longest:
+                self._steps[i] = min(30 * self._steps[i], longest)
+            else:
+                break
+        (ahead, up), (behind, down) = [*usable, (0, 0), (0, 0)][:2]
+        return float(np.float64(up - down) / (ahead - behind))
+
+    def hessian_times(self, point: Point, directions: np.ndarray) -> np.ndarray | None:
+        """By automatic differentiation, or None if the model has no second derivative."""
+        if not self._differentiable:
+            return None
+        values, slopes = self.space.values(point.z), self.space.slopes(point.z)
+        pairs = (
+            tuple(a.astype(default_float()) for a in (values, slopes * d)) for d in directions.T
         )
-
-    def value(self, z: np.ndarray) -> float:
-        """The loss alone, by whichever program is compiled anyway."""
-        if self.differentiable:
-            return self._points.setdefault(z.tobytes(), self(z)).loss
-        value = float(self._evaluate(z)[0])
-        return value if np.isfinite(value) else np.inf
-
-    def _evaluate(self, z: np.ndarray) -> tuple[float, Verdict]:
         try:
-            value, verdict = reraising(lambda: jax.device_get(self._value(z)))
-        except Exception as error:
-            # A box that has worked may refuse a far trial point, as a table does beyond its ends.
-            if self._verdict is None or not came_from_callback(error):
+            products = np.array([self._run(programs.bends, pair)[0] for pair in pairs]).T
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
                 raise
-            return np.inf, self._verdict
-        self._verdict = verdict
-        return value, verdict
+            return None
+        return slopes[:, None] * products + (self.space.logs * point.gradient)[:, None] * directions
 
-    def _differences(self, z: np.ndarray) -> np.ndarray:
-        steps = self.eps**0.25 / 4 * np.maximum(np.abs(z), 1)
-        rises = [self.value(z + shift) - self.value(z - shift) for shift in np.diag(steps)]
-        return np.array(rises) / (2 * steps)
+    def on_finer_mesh(self, point: Point) -> float:
+        return float(self._evaluate(point.z, finer=True)[0][0])
+
+    def details(self, point: Point) -> Details:
+        """On the host, with a leading axis of runs."""
+        runs = self.facts.job.runs
+        join = np.stack if runs is None else np.concatenate
+        return jax.tree.map(lambda *parts: join(parts)[:runs], *jax.device_get(point.details))

@@ -5,13 +5,15 @@ what it has captured as the leaves of a pytree, so that one compiled program ser
 """
 
 import dataclasses
+import functools
 import types
 from collections.abc import Callable, Sequence
 from typing import cast
 
 import equinox as eqx
 import jax
-from jax.tree_util import Partial
+import numpy as np
+from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import PyTree
 
 from .._runtime.tracing import is_traced
@@ -37,15 +39,22 @@ class _Constant:
 
     value: object
 
-    def _key(self) -> object:
-        plain = isinstance(self.value, int | float | str | type(None))
-        return (type(self.value), repr(self.value)) if plain else Identity(self.value)
+    @functools.cached_property
+    def key(self) -> object:
+        value = self.value
+        if (
+            isinstance(value, np.ndarray | jax.Array)
+            and getattr(value.dtype, "kind", "O") in "biuf"
+        ):
+            return value.shape, value.dtype.str, np.asarray(value).tobytes()
+        plain = isinstance(value, int | float | str | np.number)
+        return (type(value), repr(value)) if plain else Identity(value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key() == other._key()
+        return isinstance(other, _Constant) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self.key)
 
 
 class Closure(eqx.Module):
@@ -134,3 +143,25 @@ def _is_local(fn: object, first: object) -> bool:
         return False
     local = "<locals>" in fn.__qualname__ or fn.__name__ == "<lambda>"
     return local and not any(value is fn for value in contents)
+
+
+def is_plain(tree: PyTree) -> bool:
+    """Whether all that an `opened` tree holds is data, or would be equal if it were made again."""
+
+    def lasts(value: object) -> bool:
+        module_level = isinstance(value, types.FunctionType) and not value.__closure__
+        return module_level or isinstance(value, types.ModuleType | type)
+
+    def plain(structure: PyTreeDef) -> bool:
+        kind, content = cast(PyTree, structure.node_data() or (tuple, None))
+        if kind is _Constant:
+            return not isinstance(content.key, Identity) or lasts(content.value)
+        known = issubclass(
+            kind, dict | list | tuple | types.NoneType
+        ) or kind.__module__.startswith("dfekf_jax.")
+        own = lasts(content) if kind is Partial else known
+        return own and all(map(plain, structure.children()))
+
+    data = jax.Array | np.ndarray | np.number | int | float | str
+    leaves, structure = jax.tree.flatten(tree)
+    return plain(structure) and all(isinstance(leaf, data) or lasts(leaf) for leaf in leaves)

@@ -94,16 +94,24 @@ class System:
     @functools.cached_property
     def reads_time(self) -> bool:
         """Whether the drift or the diffusion uses `t`. A black box is taken to."""
-        drift = self._uses_time(lambda now, x: self.f(now, split(x)))
-        return drift or (self.constant_g_star is None and self._uses_time(self._g))
+        drift = self._uses(lambda now, x: self.f(now, split(x)))[0]
+        return drift or (self.constant_g_star is None and self._uses(self._g)[0])
 
     @property
     def reading_reads_time(self) -> bool:
-        return self._uses_time(lambda now, x: self.h(now, split(x)))
+        return self._uses(lambda now, x: self.h(now, split(x)))[0]
 
-    def _uses_time(self, fn: Callable[[Moment, Array], PyTree]) -> bool:
+    @property
+    def noise_reads_state(self) -> bool:
+        names = (
+            name for name in ("diffusion", "observation_cov") if callable(getattr(self.model, name))
+        )
+        return any(self._uses(self._bind(name, lambda value: value))[-1] for name in names)
+
+    def _uses(self, fn: Callable[[Moment, Array], PyTree]) -> list[bool]:
+        """Whether the result depends on the time, on the input if any, and on the state."""
         jaxpr = jax.make_jaxpr(fn)(*self._example).jaxpr
-        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
+        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
     @property
     def opaque(self) -> bool:

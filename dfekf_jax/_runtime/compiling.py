@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import jax
 from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from .callbacks import reraising
 from .limits import memory_maps_are_scarce
@@ -78,6 +79,18 @@ def _make_room() -> None:
         for _ in range(len(_programs) // 2):
             _programs.popitem(last=False)
         gc.collect()
+
+
+def bound(fn: Callable[..., T], first: PyTree, *rest: object) -> Callable[[PyTree], T]:
+    """`compiled(fn)` as a function of its first argument, with its program looked up only now."""
+    data, static = separate((first, *rest))
+    run, kept = _program(fn, static, data).run, data[len(jax.tree.leaves(first)) :]
+
+    def call(first: PyTree) -> T:
+        with library_settings():
+            return reraising(run, [*jax.tree.leaves(first), *kept])
+
+    return call
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:

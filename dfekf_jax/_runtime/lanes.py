@@ -55,6 +55,16 @@ def _map_own(fn: Callable[[Array], ArrayLike], data: PyTree) -> PyTree:
     return jax.tree.map(lambda a: fn(a) if _is_own(a) else a, data, is_leaf=_is_single)
 
 
+def some_runs(data: PyTree, runs: Array) -> PyTree:
+    """The data of these runs. Numbers past the last stand for it."""
+    return _map_own(lambda leaf: jnp.asarray(leaf).at[runs].get(mode="clip"), data)
+
+
+def count_shares(runs: int, place: Place) -> int:
+    """Into how many calls from as many threads a batch should be split, if it is traced."""
+    return min(count_cores(), runs) if place is None and free_devices()[0].platform == "cpu" else 1
+
+
 def one_run(program: Program[T], *data: PyTree, place: Place = None) -> T:
     """Apply a program that gives one result, which comes without a run axis."""
     return _one_run(*move((program, data), place))
@@ -141,7 +151,7 @@ def _in_turn(program: Program[T], data: tuple, wanted: Array | None, runs: int, 
     lanes = _block_width(runs, widest)
 
     def block(first: Array) -> T:
-        own = _map_own(lambda leaf: leaf.at[first + jnp.arange(lanes)].get(mode="clip"), data)
+        own = some_runs(data, first + jnp.arange(lanes))
         return _block(program, own, None if wanted is None else wanted - first, lanes)
 
     if runs <= lanes:

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -24,14 +24,29 @@ T = TypeVar("T")
 _ALIGNMENT = 64
 
 
+def side_by_side(calls: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
+    """The results of the calls, which must wait for whatever they start."""
+    if len(calls) == 1:
+        return [calls[0]()]
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def work(call: Callable[[], T]) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+            return call()
+
+    pool = ThreadPoolExecutor(threads or len(calls))
+    try:
+        return list(pool.map(work, calls))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C need not wait for the rest
+
+
 def in_threads(block: Callable[[int], T], runs: int, lanes: int, workers: int) -> T:
     """Join the results of `block(first)`, each of which holds `lanes` runs on its first axis."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
     joined: dict[int, np.ndarray] = {}
 
     def work(first: int) -> PyTree:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
-            leaves, structure = jax.tree.flatten(reraising(jax.block_until_ready, block(first)))
+        leaves, structure = jax.tree.flatten(reraising(jax.block_until_ready, block(first)))
         for i, leaf in enumerate(map(np.asarray, leaves)):
             if i not in joined:
                 joined.setdefault(i, _allocate((runs, *leaf.shape[1:]), leaf.dtype))
@@ -39,11 +54,8 @@ def in_threads(block: Callable[[int], T], runs: int, lanes: int, workers: int) -
         return structure
 
     # Spare threads keep the cores busy while others wait for the interpreter between blocks.
-    pool = ThreadPoolExecutor(2 * workers - 1)
-    try:
-        structure, *_ = pool.map(work, range(0, runs, lanes))
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C need not wait for the rest
+    calls = [functools.partial(work, first) for first in range(0, runs, lanes)]
+    structure = side_by_side(calls, 2 * workers - 1)[0]
     return structure.unflatten(jax.device_put([joined[i] for i in range(len(joined))]))
 
 
@@ -56,7 +68,8 @@ def _allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 class _OneBlasThread:
     """Keeps LAPACK's own threads from spinning on cores that all have a worker.
 
-    The limit is the whole process's, so the last of several callers lifts it.
+    The limit is the whole process's, so the last of several callers lifts it. Only the thread that
+    has set it may do that, so it gets a thread of its own.
     """
 
     def __init__(self) -> None:
@@ -65,14 +78,17 @@ class _OneBlasThread:
     def __enter__(self) -> None:
         with self._lock:
             if not self._callers:
-                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+                self._owner, pools = ThreadPoolExecutor(1), _thread_pools()
+                enter = self._limit.enter_context
+                self._owner.submit(lambda: enter(pools.limit(limits=1, user_api="blas"))).result()
             self._callers += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._callers -= 1
             if not self._callers:
-                self._limit.close()
+                with self._owner:
+                    self._owner.submit(self._limit.close).result()
 
 
 one_blas_thread = _OneBlasThread()

@@ -227,7 +227,8 @@ def _begin(settings: dict, jobs: dict[str, Job], source: Truth, substeps: np.nda
     tallies = {name: Tally.empty(*path[1:].shape) for name, _ in settings["methods"]}
     bound = source.bound(settings["runs"]) if settings["bound"] else None
     times = np.array(jobs["model"].schedule.times[0])
-    return Record(settings, times, Probes.take(jobs, path, substeps).arrays, tallies, bound)
+    found = (None, bound) if isinstance(bound, str) else (bound, None)
+    return Record(settings, times, Probes.take(jobs, path, substeps).arrays, tallies, *found)
 
 
 def _advance(

@@ -19,6 +19,7 @@ class Record(NamedTuple):
     probes: dict[str, np.ndarray]  # the models' functions at some states, and those states
     tallies: dict[str, Tally]
     bound_covs: np.ndarray | None
+    why_no_bound: str | None = None
 
 
 def write(path: FilePath, record: Record) -> None:
@@ -27,6 +28,7 @@ def write(path: FilePath, record: Record) -> None:
         "names": list(record.tallies),
         "probes": list(record.probes),
         "bound": record.bound_covs is not None,
+        "why_no_bound": record.why_no_bound,
     }
     arrays = {"times": record.times}
     arrays |= {f"probe_{name}": values for name, values in record.probes.items()}
@@ -61,4 +63,5 @@ def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> Record:
         probes,
         tallies,
         arrays["bound_covs"] if header["bound"] else None,
+        header.get("why_no_bound"),
     )

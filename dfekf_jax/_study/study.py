@@ -12,9 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from .._data.status import Status
+from .._learning.profile import deviations_for
 from .._runtime.files import FilePath
 from . import storage
-from .consistency import check_level, chi_square_band
+from .bands import chi_square_band, passed_moments, sum_band
 from .csv_file import write_csv
 from .tally import Tally
 
@@ -98,8 +99,13 @@ class Study:
 
     @property
     def bound_covs(self) -> np.ndarray | None:
-        """`[K, n, n]`, the posterior Cramér-Rao bound, or None if it was not computed."""
+        """`[K, n, n]`, the posterior Cramér-Rao bound, or None."""
         return self._record.bound_covs
+
+    @property
+    def why_no_bound(self) -> str | None:
+        """The reason, if the bound was asked for but would not be one for this model."""
+        return self._record.why_no_bound
 
     @property
     def bound(self) -> np.ndarray | None:
@@ -111,7 +117,7 @@ class Study:
         """A confidence interval, from Student's t on the runs' mean squared errors."""
         from scipy.special import stdtrit
 
-        check_level(level)
+        deviations_for(level)
 
         def interval(tally: Tally) -> tuple[float, float]:
             squares = _finished(tally)
@@ -129,8 +135,18 @@ class Study:
         return self._each(lambda tally: tally.mean(chi_square_band(tally.nees_dof, level)))
 
     def nis_band(self, level: float = 0.95) -> dict[str, np.ndarray]:
-        """`[2, K]`, where `nis` should lie at each time."""
-        return self._each(lambda tally: tally.mean(chi_square_band(tally.nis_dof, level)))
+        """`[2, K]`, where `nis` should lie at each time. It allows for what a gate cuts off."""
+        gate = np.asarray(self._record.settings["gate"] or 1.0)
+
+        def band(tally: Tally) -> np.ndarray:
+            # The degrees of freedom of what a gate judges: a component, or the whole reading.
+            dof = (
+                1 if gate.ndim else max(math.ceil(tally.nis_dof.max() / max(tally.finished, 1)), 1)
+            )
+            mean, variance = (tally.nis_dof * m.mean() / dof for m in passed_moments(dof, gate))
+            return tally.mean(sum_band(mean, variance, level))
+
+        return self._each(band)
 
     def save(self, path: FilePath) -> None:
         """Write a versioned `.npz` file, atomically and with no pickle."""
@@ -178,7 +194,8 @@ class Study:
         if self.bound is not None:
             floor = np.sqrt(np.sum(self.bound**2, axis=1).mean())
             rows.append(["Cramér-Rao bound", f"{floor:.4g}"])
-        return as_table(list(cells), rows)
+        reason = f"\nNo Cramér-Rao bound: {self.why_no_bound}." if self.why_no_bound else ""
+        return as_table(list(cells), rows) + reason
 
 
 def _finished(tally: Tally) -> np.ndarray:

@@ -11,6 +11,7 @@ from .._inference.job import Data, Setup
 from .._inference.passes import forward
 from .._linalg.arrays import diagonal, matvec
 from .._linalg.triangular import factorise
+from .bands import SPOILT_BY_GATING
 
 
 class Scores(NamedTuple):
@@ -36,12 +37,21 @@ def score(setup: Setup, data: Data, states: Array) -> Scores:
         return jnp.sum(matvec(inverse, error) ** 2, axis=0), jnp.sum(diagonal(inverse) > 0, axis=0)
 
     nees, nees_dof = jax.lax.map(normalise, (errors, track.filtered.dispersion))
+    nis, nis_dof = (
+        jnp.nan_to_num(innovations.distance, nan=0),
+        jnp.sum(~jnp.isnan(innovations.value), axis=1),
+    )
+    if setup.gate is not None:
+        gated = innovations.gated.reshape(len(nis), -1, nis.shape[-1]).any(axis=1)
+        earlier = jnp.pad(jnp.cumsum(gated, axis=0), ((SPOILT_BY_GATING + 1, 0), (0, 0)))
+        spoilt = earlier[SPOILT_BY_GATING:-1] > earlier[: len(nis)]
+        nis, nis_dof = jnp.where(spoilt, 0, nis), jnp.where(spoilt, 0, nis_dof)
     return Scores(
         errors**2,
         nees,
         nees_dof,
-        jnp.nan_to_num(innovations.distance, nan=0),
-        jnp.sum(~jnp.isnan(innovations.value), axis=1),
+        nis,
+        nis_dof,
         track.verdict.status,
         track.verdict.imprecise,
     )

@@ -9,18 +9,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._data.clock import Times
 from .._data.timeline import Moment, at_readings
-from .._estimators.bound import Bound
 from .._inference.job import Data, Setup, unpack
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.options import Options
 from .._inference.prepare import prepare
-from .._inference.sweep import sweep
 from .._method.method import Method
 from .._method.schemes import RungeKutta, Scheme
 from .._method.transforms import DerivativeFree, Jacobian
-from .._model.black_box import NoDerivativeError
 from .._model.model import Model
 from .._runtime.tracing import replaced
+from .bound import find_bound, ruled_out
 from .probes import nudge
 from .simulate import draw_runs
 
@@ -90,24 +88,15 @@ class Truth:
             "model for NaN and for paths that blow up, or give `scheme`."
         )
 
-    def bound(self, runs: int) -> np.ndarray | None:
-        """The Cramér-Rao bound from the first few runs, or None for a model without derivatives."""
-        model = self.model
-        if any(part is not None for part in (model.bounds, model.project, model.observation_dist)):
-            return None
+    def bound(self, runs: int) -> np.ndarray | str:
+        """The Cramér-Rao bound from the first few runs, or why there is none."""
+        if reason := ruled_out(self.model):
+            return reason
         runs = min(runs, 128 if len(self.model.initial_mean) <= 16 else 8)
         stretches = [self.runs(first, runs - first)[:2] for first in range(0, runs, self.size)]
-        sample = tuple(np.concatenate(part)[:runs] for part in zip(*stretches, strict=True))
+        starts, states = (np.concatenate(part)[:runs] for part in zip(*stretches, strict=True))
         job = prepare(self.model, self.times, None, Method(Jacobian(), self.scheme), self.options)
-        try:
-            return np.asarray(job.run(_bound, *sample), np.float64)
-        except NoDerivativeError:
-            return None
-
-
-def _bound(setup: Setup, data: Data, starts: Array, states: Array) -> Array:
-    system, prior, rows = unpack(setup, data, starts.shape[-1])
-    return sweep(Bound(system, setup.method, starts), prior, rows, states, setup.mesh)[1]
+        return find_bound(job, starts, states, known_start=self.start == "mean")
 
 
 def _jacobians(setup: Setup, data: Data, states: Array) -> Array:

@@ -39,7 +39,7 @@ def test_slow_motion_survives_online_saved_smoothed_and_simulated(float32, tmp_p
 def test_a_drift_that_reads_unix_time_in_float32(float32):
     times, model = 1.7e9 + np.arange(5.0), base(drift=lambda t, x, args: jnp.sin(t), t0=None)
     for _ in range(2):
-        with pytest.warns(RuntimeWarning, match="read `t`, but float32 rounds `times`"):
+        with pytest.warns(RuntimeWarning, match="use `t`, but float32 rounds `times`"):
             dk.filter(model, times, GAPS[:5])
     close(dk.filter(base(t0=None), times, GAPS[:5]).covs[-1], 5, rtol=1e-6)
 

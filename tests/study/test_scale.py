@@ -10,6 +10,8 @@ import dfekf_jax as dk
 from ..models import python
 from . import small
 
+pytestmark = pytest.mark.slow
+
 ON_THREE_DEVICES = """
 import sys, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
@@ -37,8 +39,6 @@ jax.distributed.initialize(
     cluster_detection_method="deactivate", initialization_timeout=120,
 )
 from tests.study import small
-
-pytestmark = pytest.mark.slow
 small.study(chunk=20, path=f"{folder}/shared.npz").save(f"{folder}/{number}.npz")
 jax.distributed.shutdown()
 """
