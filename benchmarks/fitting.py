@@ -95,9 +95,8 @@ def main() -> None:
     print(machine())
     if THEOPHYLLINE.exists():
         first, *_, last = in_fresh_process("benchmarks.fitting", "subjects")
-        print(
-            f"Theophylline: {first:.1f} s for the first subject, {last:.1f} s for twelve: {last / first:.2f}"
-        )
+        print(f"Theophylline: {first:.1f} s for one subject, {last:.1f} s for twelve")
+        print(f"Ratio: {last / first:.2f}")
     turns = [
         [in_fresh_process("benchmarks.fitting", side) for side in ("fit", "scipy")]
         for _ in range(2)
