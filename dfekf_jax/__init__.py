@@ -22,6 +22,7 @@ from ._learning.result import FitResult
 from ._method.exponential import Exponential
 from ._method.forms import SVD, Cholesky, Conventional
 from ._method.method import Method
+from ._method.samplers import Ensemble, Particles
 from ._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
 from ._method.transforms import Cubature, DerivativeFree, Jacobian, Unscented
 from ._model.black_box import black_box
@@ -41,6 +42,7 @@ __all__ = [
     "Conventional",
     "Cubature",
     "DerivativeFree",
+    "Ensemble",
     "EulerMaruyama",
     "Events",
     "Exponential",
@@ -55,6 +57,7 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "Normal",
+    "Particles",
     "Poisson",
     "Profile",
     "RungeKutta",

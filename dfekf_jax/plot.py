@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._data.arrays import Numbers, as_choice, as_floats
-from ._inference.filter import FilterResult, Forecast
+from ._inference.filter import FilterResult, Forecast, variances_in
 from ._inference.smoother import SmoothResult
 from ._learning.profile import Profile, deviations_for
 from ._study import consistency as _checks
@@ -102,7 +102,7 @@ def estimate(
         ax: Where to draw.
     """
     mean = _column("result", result.means, state, times)
-    half = deviations_for(level) * np.sqrt(np.asarray(result.covs)[:, state, state])
+    half = deviations_for(level) * np.sqrt(variances_in(result, "covs", state))
     dots = None if ys is None else _column("ys", ys, component, times)
     true = None if truth is None else _column("truth", truth, state, times)
     low, high = mean - half, mean + half
@@ -143,7 +143,7 @@ def readings(
             "`result` must have `reading_means`, as those of `smooth` and `forecast` do."
         )
     mean, i = _column("result", result.reading_means, component, times), component or 0
-    half = deviations_for(level) * np.sqrt(np.asarray(result.reading_covs)[:, i, i])
+    half = deviations_for(level) * np.sqrt(variances_in(result, "reading_covs", i))
     low = np.maximum(mean - half, 0) if result._counts else mean - half
     ys_times = times if ys_times is None else ys_times
     dots = None if ys is None else _column("ys", ys, component, ys_times)
@@ -192,9 +192,7 @@ def innovations(
         ax: Where to draw.
     """
     values = _column("result", result.innovations, component, times)
-    half = deviations_for(level) * np.sqrt(
-        np.asarray(result.innovation_covs)[:, component, component]
-    )
+    half = deviations_for(level) * np.sqrt(variances_in(result, "innovation_covs", component))
     ax = _axes(ax)
     band = ax.fill_between(times, -half, half, color="0.88", linewidth=0, label=f"{level:.0%} band")
     artists = [band, *ax.plot(times, values, ".", markersize=4, label="innovations")]

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 10
     IMPOSSIBLE_READING = 11
     ROUGH_DISTRIBUTION = 12
+    NO_WEIGHT = 13
 
     @property
     def message(self) -> str:
@@ -71,6 +72,10 @@ _MESSAGES = {
     Status.ROUGH_DISTRIBUTION: (
         "The log_prob of observation_dist could not be integrated over the estimate. It must be "
         "smooth in z but for a few points, and not lost in rounding, which float64 may mend."
+    ),
+    Status.NO_WEIGHT: (
+        "No particle could give this reading. Check the reading, and that its noise is above zero. "
+        "Then raise the count of Particles, or widen the prior or the diffusion."
     ),
 }
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -47,6 +48,13 @@ class Innovation(NamedTuple):
     imprecise: Flags  # whether the transform's rounding is a visible part of it
 
 
+class Health(NamedTuple):
+    """How many particles count."""
+
+    ess: Array
+    distinct: Array  # the fewest values that resampling has just left a state with
+
+
 class Update(NamedTuple):
     """The estimate before and after a reading."""
 
@@ -54,6 +62,22 @@ class Update(NamedTuple):
     filtered: Gaussian
     unprojected: Gaussian  # the same before `project`, which the smoother takes as dynamics
     innovation: Innovation
+    health: Health | None = None
+
+
+class Line(NamedTuple):
+    """The observation as a linear function of the state, fitted about some `point`."""
+
+    point: Vector
+    centre: Vector  # the reading's mean there
+    after: Matrix  # its columns, which pair with those of the prior
+    undefined: Unread
+    rise: Vector | None = None  # of the line from the prior's mean to `point`, if that is another
+    damping: Vector | None = None  # to be added to the update's shift
+
+    @property
+    def expected(self) -> Vector:
+        return self.centre if self.rise is None else self.centre - self.rise
 
 
 class _Outcome(NamedTuple):
@@ -79,10 +103,8 @@ class Filter(Dynamics[Vector, Update]):
                 f"`gate` has {len(gate)} probabilities, but a reading has {system.m} components."
             )
 
-    def _expect(
-        self, now: Moment, mean: Vector, root: Matrix, unread: Unread
-    ) -> tuple[Vector, Matrix, Unread]:
-        """The reading's mean and columns, which are zero where it is `undefined`, and that."""
+    def about(self, now: Moment, mean: Vector, root: Matrix, unread: Unread) -> Line:
+        """The line through a Gaussian's sample points. It is zero where it is `undefined`."""
         observe = functools.partial(self.system.observe, now, unread=unread)
         centre, differences = self.transform.differences(observe, mean, root)
         undefined = unread & ~(jnp.isfinite(centre) & jnp.isfinite(differences).all(axis=1))
@@ -92,7 +114,7 @@ class Filter(Dynamics[Vector, Update]):
             differences = self.system.wrap(differences)
         if self.system.model.angles and not self.transform.local:
             differences += 2 * math.pi * self._whole_turns(now, mean, root, differences)
-        return *self.transform.moments(centre, differences, len(mean)), undefined
+        return Line(mean, *self.transform.moments(centre, differences, len(mean)), undefined)
 
     def _whole_turns(self, now: Moment, mean: Vector, root: Matrix, wrapped: Matrix) -> Matrix:
         """What wrapping took from the angles of points that lie more than half a turn away.
@@ -110,17 +132,35 @@ class Filter(Dynamics[Vector, Update]):
             jnp.nan_to_num(jnp.round((gaps - wrapped) / (2 * math.pi)), nan=0)
         )
 
+    def linearise(self, belief: Gaussian, now: Moment, y: Vector, root: Matrix) -> Line:
+        return self.about(now, belief.mean, root, jnp.isnan(y))
+
     def condition(self, belief: Gaussian, now: Moment, y: Vector) -> tuple[Gaussian, Update]:
-        """The update. Components of `y` that are NaN take no part."""
+        return self.update(belief, now, y, self.linearise)
+
+    def read(
+        self, dispersion: Matrix, now: Moment, y: Vector, root: Matrix, line: Line
+    ) -> _Outcome:
+        paired = Deviations(self.transform.before(root), line.after, line.after[:, :0], self.signs)
+        plain = self.system.model.observation_dist is None
+        return (self._read_gaussian if plain else self._read_other)(
+            dispersion, now, y, line, paired
+        )
+
+    def update(
+        self,
+        belief: Gaussian,
+        now: Moment,
+        y: Vector,
+        linearise: Callable[[Gaussian, Moment, Vector, Matrix], Line],
+    ) -> tuple[Gaussian, Update]:
+        """Components of `y` that are NaN take no part."""
         root, broken = self.form.columns(belief.dispersion)
-        expected, after, undefined = self._expect(now, belief.mean, root, jnp.isnan(y))
-        paired = Deviations(self.transform.before(root), after, after[:, :0], self.signs)
-        read = (
-            self._read_gaussian if self.system.model.observation_dist is None else self._read_other
+        line = linearise(belief, now, y, root)
+        shift, dispersion, used, checks, comparison = self.read(
+            belief.dispersion, now, y, root, line
         )
-        shift, dispersion, used, checks, comparison = read(
-            belief, now, y, expected, paired, undefined
-        )
+        shift = shift if line.damping is None else shift + line.damping
 
         mean, remainder = accumulate(belief.mean, belief.remainder, jnp.where(used, shift, 0))
         dispersion, gate = jnp.where(used, dispersion, belief.dispersion), self.gate
@@ -145,28 +185,23 @@ class Filter(Dynamics[Vector, Update]):
         return expected * (epsilon(dtype) * self.transform.magnification(self.system.n, dtype))
 
     def _read_gaussian(
-        self,
-        belief: Gaussian,
-        now: Moment,
-        y: Vector,
-        expected: Vector,
-        d: Deviations,
-        undefined: Unread,
+        self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
     ) -> _Outcome:
         system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
-        noise, rounding = self.noise(now, belief.mean, ~seen), self._rounding(expected)
+        noise, rounding = self.noise(now, line.point, ~seen), self._rounding(line.centre)
         counted = self.transform.counts_rounding
         d = d._replace(
             noise=_with_rounding(noise, system.n**0.5 * rounding) if counted else noise.root
         )
-        innovation = jnp.where(seen, system.wrap(jnp.where(seen, y, 0) - expected), 0)
-        cov, apart = form.spread(belief.dispersion, d), gate is not None and gate.ndim == 1
+        miss = system.wrap(jnp.where(seen, y, 0) - line.centre)
+        innovation = jnp.where(seen, miss if line.rise is None else miss + line.rise, 0)
+        cov, apart = form.spread(dispersion, d), gate is not None and gate.ndim == 1
         if gate is not None and apart:
             wild = seen & _beyond(
                 gate[:, None], innovation**2 / diagonal(cov), jnp.ones((), y.dtype)
             )
             seen, innovation = seen & ~wild, jnp.where(wild, 0, innovation)
-        update = form.condition(belief.dispersion, _hide(d, seen, noise.diagonal), innovation)
+        update = form.condition(dispersion, _hide(d, seen, noise.diagonal), innovation)
 
         distance, count = jnp.sum(update.whitened**2, axis=0), seen.sum(axis=0, dtype=y.dtype)
         log_det = 2 * jnp.log(diagonal(update.innovation_root)).sum(axis=0)
@@ -178,10 +213,10 @@ class Filter(Dynamics[Vector, Update]):
             (~noise.valid & (count > 0), Status.INVALID_COVARIANCE),
             (singular & computable, Status.SINGULAR_INNOVATION),
         )
-        unknown = undefined | noise.undefined
+        unknown = line.undefined | noise.undefined
         shown = blank(unknown | unknown[:, None], cov)
         comparison = Innovation(
-            blank(undefined, expected),
+            blank(line.undefined, line.expected),
             shown,
             blank(gated | ~seen, innovation),
             shown,
@@ -193,12 +228,13 @@ class Filter(Dynamics[Vector, Update]):
         return _Outcome(update.shift, update.dispersion, used, checks, comparison)
 
     def _read_other(
-        self, belief: Gaussian, now: Moment, y: Vector, z: Vector, d: Deviations, undefined: Unread
+        self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
     ) -> _Outcome:
         system, form, seen = self.system, self.form, ~jnp.isnan(y)
-        nearest = z + system.wrap(y - z) if system.model.angles else y
-        update = weigh(system, form, now, belief.dispersion, z, d, nearest)
-        moments = expect(system, now, z, form.spread(belief.dispersion, d), jnp.where(seen, y, 0))
+        z, undefined = line.expected, line.undefined
+        nearest = line.centre + system.wrap(y - line.centre) if system.model.angles else y
+        update = weigh(system, form, now, dispersion, z, d, nearest)
+        moments = expect(system, now, z, form.spread(dispersion, d), jnp.where(seen, y, 0))
         innovation = blank(~seen, moments.innovation)
         covs = [
             blank(undefined | undefined[:, None], c) for c in (moments.cov, moments.innovation_cov)
@@ -213,7 +249,7 @@ class Filter(Dynamics[Vector, Update]):
             update.log_likelihood,
             blank(~seen.any(axis=0), jnp.sum(whitened**2, axis=0)),
             jnp.zeros_like(update.rough),
-            (seen & (self._rounding(z) ** 2 > 0.1**2 * moments.resolution)).any(axis=0),
+            (seen & (self._rounding(line.centre) ** 2 > 0.1**2 * moments.resolution)).any(axis=0),
         )
         checks = (
             (update.impossible, Status.IMPOSSIBLE_READING),

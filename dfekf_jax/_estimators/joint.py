@@ -63,28 +63,24 @@ class Joint(Controlled[Pair, Gaussian, Regression]):
         nothing = jnp.zeros((2 * self.n, self.n, 1), root.dtype)
         return Pair(prior.mean, beside(stack_rows(root, root), nothing), prior.remainder)
 
-    def _blocks(self, pair: Pair) -> tuple[Matrix, Matrix, Matrix]:
-        n = self.n
-        return pair.root[:n, :n], pair.root[n:, :n], pair.root[n:, n:]
-
     def _carry(self, pair: Pair, paired: Matrix, after: Matrix, noise: Matrix) -> Matrix:
         """The root, given the present state's columns and the earlier one's `paired` with them."""
-        n, earlier = self.n, beside(paired, jnp.zeros_like(noise), self._blocks(pair)[2])
+        n, earlier = self.n, beside(paired, jnp.zeros_like(noise), blocks(pair)[2])
         joint = triangularise(stack_rows(beside(after, noise), earlier), 0)
         return beside(self.form.orient(joint[:, :n], n), joint[:, n:])
 
     def _transformed(self, pair: Pair, d: Deviations) -> Matrix:
         refuse_negative(d.signs)
-        return self._carry(pair, self.transform.before(self._blocks(pair)[1]), d.after, d.noise)
+        return self._carry(pair, self.transform.before(blocks(pair)[1]), d.after, d.noise)
 
     def move(self, pair: Pair, stage: Stage) -> tuple[Pair, Error | None]:
-        cloud = Cloud(self.transform, pair.mean, self._blocks(pair)[0])
+        cloud = Cloud(self.transform, pair.mean, blocks(pair)[0])
         shift, d, error = self.prediction.propagate(cloud, stage)
         mean, remainder = accumulate(pair.mean, pair.remainder, shift)
         return Pair(self.system.maps.clip(mean), self._transformed(pair, d), remainder), error
 
     def jump(self, pair: Pair, t: Array, value: PyTree) -> Pair:
-        root = self._blocks(pair)[0]
+        root = blocks(pair)[0]
         mean, d = jumped(self.system.maps, self.transform, t, value, pair.mean, root)
         return Pair(
             mean, self._transformed(pair, d), remainder_after(pair.mean, pair.remainder, mean)
@@ -93,7 +89,7 @@ class Joint(Controlled[Pair, Gaussian, Regression]):
     def project(self, pair: Pair, now: Moment) -> Pair:
         if not self.system.maps.projects:
             return pair
-        root, cross, _ = self._blocks(pair)
+        root, cross, _ = blocks(pair)
         mean, after, bends = projected(self.system.maps, now, pair.mean, root)
         return Pair(
             mean,
@@ -105,11 +101,17 @@ class Joint(Controlled[Pair, Gaussian, Regression]):
         return ~(all_finite(pair.mean) & all_finite(pair.root))
 
     def condition(self, pair: Pair, now: Moment, filtered: Gaussian) -> tuple[Pair, Regression]:
-        root, cross, rest = self._blocks(pair)
-        inverse = pseudo_inverse(root)
-        gain, rank = matmul(cross, inverse), jnp.sum(inverse * transpose(root), axis=(0, 1))
-        truncated = rank < jnp.sum(squared_lengths(root) > 0, axis=0) - 0.5
-        noise = beside(cross - matmul(gain, root), rest)
-        return self.project(self.start(filtered), now), Regression(
-            gain, pair.mean, noise, truncated
-        )
+        return self.project(self.start(filtered), now), regression(pair)
+
+
+def blocks(pair: Pair) -> tuple[Matrix, Matrix, Matrix]:
+    n = len(pair.mean)
+    return pair.root[:n, :n], pair.root[n:, :n], pair.root[n:, n:]
+
+
+def regression(pair: Pair) -> Regression:
+    root, cross, rest = blocks(pair)
+    inverse = pseudo_inverse(root)
+    gain, rank = matmul(cross, inverse), jnp.sum(inverse * transpose(root), axis=(0, 1))
+    truncated = rank < jnp.sum(squared_lengths(root) > 0, axis=0) - 0.5
+    return Regression(gain, pair.mean, beside(cross - matmul(gain, root), rest), truncated)

@@ -139,7 +139,7 @@ def expect(system: System, now: Moment, z: Vector, cov: Matrix, y: Vector) -> Ex
     return at_means(one, (now, cov, y), z)
 
 
-def _moment(dist: object, name: str, like: Array) -> Array:
+def moment(dist: object, name: str, like: Array) -> Array:
     """NumPyro's moments are properties, and Distrax's are methods."""
     try:
         value = getattr(dist, name)
@@ -155,9 +155,9 @@ def _expect(system: System, now: Moment, cov: Array, y: Array, z: Array) -> Expe
 
     def moments(z: Array) -> tuple[Array, Array, Array]:
         dist = system.distribution(now, z)
-        variance = _moment(dist, "variance", z)
+        variance = moment(dist, "variance", z)
         width = dist.scale**2 + 0 * z if isinstance(dist, StudentT) else variance
-        return _moment(dist, "mean", z), variance, width
+        return moment(dist, "mean", z), variance, width
 
     means, variances, widths = jax.vmap(moments)(z + deviations * nodes)
     valid = jnp.isfinite(means) & (variances >= 0)

@@ -1,5 +1,6 @@
 """A simulated path and its readings, from the same stages that the filter takes."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -10,12 +11,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._data.status import Codes
 from .._data.timeline import Kind, Moment
 from .._linalg.arrays import (
+    Compact,
     Flags,
-    Matrix,
     Vector,
     accumulate,
     all_finite,
-    matvec,
+    combine,
+    no_remainder,
     remainder_after,
     safe_sqrt,
 )
@@ -23,6 +25,7 @@ from .._method.path_error import path_error
 from .._method.schemes import Scheme
 from .._method.stage import Error, Stage
 from .._model.bounds import Bounds
+from .._model.maps import Maps
 from .._model.system import System
 from .likelihood import draw
 from .protocol import CAUTIOUS_STEPS, Controlled, Gaussian, select
@@ -39,27 +42,35 @@ class Sample(NamedTuple):
     owed: Array  # the stretch of time whose noise is still to be drawn
 
 
+def _normals(keys: PRNGKeyArray, numbers: Array, columns: Compact) -> Vector:
+    def one(key: PRNGKeyArray, number: Array) -> Array:
+        shape = columns.shape[-2:-1]
+        return jax.random.normal(jax.random.fold_in(key, number), shape, columns.dtype)
+
+    return jax.vmap(one, out_axes=-1)(keys, numbers)
+
+
+class Chance(NamedTuple):
+    """Where the paths' randomness comes from, and how it enters the error of their steps."""
+
+    keys: PRNGKeyArray
+    # Given the keys and the number of a draw, a weight for each of the columns.
+    normals: Callable[[PRNGKeyArray, Array, Compact], Vector] = _normals
+    error: Callable[[System, Stage, Vector, float], Error] = path_error
+
+
 class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
     """Records a state and a reading at each time. A run's randomness comes from its key alone.
 
     A step's error is judged before its noise is drawn, so that rejections bias no path.
     """
 
-    def __init__(
-        self, system: System, scheme: Scheme, keys: PRNGKeyArray, draw_start: bool
-    ) -> None:
-        self.system, self.scheme, self.noise = system, scheme, system.reading_noise()
-        self.keys, self.draw_start = keys, draw_start
+    def __init__(self, system: System, scheme: Scheme, chance: Chance, draw_start: bool) -> None:
+        self.system, self.scheme, self.noise = system, scheme, system.reading_noise(compact=True)
+        self.chance, self.draw_start = chance, draw_start
 
     def start(self, prior: Gaussian) -> Sample:
-        x, draws = prior.mean, jnp.zeros_like(prior.status)
-        if self.draw_start:
-            normals = _normals(self.keys, draws + _START, prior.dispersion)
-            if self.system.maps.bounds is not None:
-                normals = _within(self.system.maps.bounds, prior, normals)
-            x = x + matvec(prior.dispersion, normals)
-        x = self.system.maps.clip(x)
-        return Sample(x, prior.remainder, self.keys, draws, jnp.zeros_like(x[0]))
+        return first_sample(self.system.maps, self.chance, prior, self.draw_start)
 
     def fewest_steps(self, asked: Array) -> Array:
         """A path meets a bound only at the end of a step, however exact that is."""
@@ -67,25 +78,22 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
             return super().fewest_steps(asked)
         return jnp.where(asked > 0, asked, CAUTIOUS_STEPS)
 
-    def _shifted(self, sample: Sample, shift: Vector) -> Sample:
+    def shifted(self, sample: Sample, shift: Vector) -> Sample:
         x, remainder = accumulate(sample.x, sample.remainder, shift)
         return sample._replace(x=self.system.maps.clip(x), remainder=remainder)
 
-    def _shaken(self, sample: Sample, columns: Matrix) -> Sample:
-        shock = matvec(columns, _normals(sample.keys, _STAGES + sample.draws, columns))
-        return self._shifted(sample, shock)._replace(draws=sample.draws + 1)
-
-    def _moved(self, sample: Sample, x: Matrix) -> Sample:
-        x = self.system.maps.clip(x[:, 0])
-        return sample._replace(x=x, remainder=remainder_after(sample.x, sample.remainder, x))
+    def shaken(self, sample: Sample, columns: Compact) -> Sample:
+        shock = combine(columns, self.chance.normals(sample.keys, _STAGES + sample.draws, columns))
+        return self.shifted(sample, shock)._replace(draws=sample.draws + 1)
 
     def jump(self, sample: Sample, t: Array, value: PyTree) -> Sample:
-        return self._moved(sample, self.system.maps.jump(t, value, sample.x[:, None])[0])
+        return jumped(self.system.maps, sample, t, value)
 
     def project(self, sample: Sample, now: Moment) -> Sample:
-        if not self.system.maps.projects:
+        maps = self.system.maps
+        if not maps.projects:
             return sample
-        return self._moved(sample, self.system.maps.project(now, sample.x[:, None])[0])
+        return moved_to(maps, sample, maps.project(now, sample.x[:, None])[0][:, 0])
 
     def pause(self, sample: Sample, kinds: Array) -> Sample:
         """Steps that did nothing have counted draws too, so those must not decide the next ones."""
@@ -94,7 +102,7 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
 
     def move(self, sample: Sample, stage: Stage) -> tuple[Sample, Error | None]:
         change, error = self.scheme.sample_step(self.system, stage, sample.x)
-        return self._shaken(self._shifted(sample, change.shift), change.noise), error
+        return self.shaken(self.shifted(sample, change.shift), change.noise), error
 
     def failed(self, sample: Sample) -> Flags:
         return ~all_finite(sample.x)
@@ -108,7 +116,7 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
         x, noise, none = sample.x, self.noise(now, sample.x), jnp.zeros_like(sample.draws)
         exact = self.system.observe(now, x[:, None])[:, 0]
         if self.system.model.observation_dist is None:
-            y = exact + matvec(noise.root, _normals(sample.keys, none + _READING, noise.root))
+            y = exact + combine(noise.root, _normals(sample.keys, none + _READING, noise.root))
         else:
             y = draw(
                 self.system, now, exact, jax.vmap(jax.random.fold_in)(sample.keys, none + _READING)
@@ -129,7 +137,7 @@ class PanelPath(Path):
     def move(self, sample: Sample, stage: Stage) -> tuple[Sample, Error | None]:
         half, tol = stage.step / 2, cast(float, self.scheme.tol)
         error = (
-            path_error(self.system, stage._replace(step=half), sample.x, tol)
+            self.chance.error(self.system, stage._replace(step=half), sample.x, tol)
             if stage.straddled is None
             else None
         )
@@ -137,7 +145,7 @@ class PanelPath(Path):
         def shake_and_flow(sample: Sample, entry: tuple[Array, Array]) -> tuple[Sample, None]:
             part = stage._replace(elapsed=entry[0], step=half)
             sample = self._noise_for(sample, part.inside(0), entry[1])
-            return self._shifted(
+            return self.shifted(
                 sample, self.scheme.sample_step(self.system, part, sample.x)[0].shift
             ), None
 
@@ -148,16 +156,16 @@ class PanelPath(Path):
         return sample._replace(owed=half / 3), error
 
     def _noise_for(self, sample: Sample, now: Moment, stretch: Array) -> Sample:
-        return self._shaken(sample, safe_sqrt(stretch) * self.system.diffusion(now, sample.x))
+        return self.shaken(sample, safe_sqrt(stretch) * self.system.diffusion(now, sample.x))
 
     def arrive(self, sample: Sample, now: Moment, fault: Codes) -> Sample:
         sample = self._noise_for(sample, now, sample.owed)
         return super().arrive(sample._replace(owed=jnp.zeros_like(sample.owed)), now, fault)
 
 
-def path_for(system: System, scheme: Scheme, keys: PRNGKeyArray, draw_start: bool) -> Path:
+def path_for(system: System, scheme: Scheme, chance: Chance, draw_start: bool) -> Path:
     kind = PanelPath if scheme.tol is not None and scheme.splits_noise else Path
-    return kind(system, scheme, keys, draw_start)
+    return kind(system, scheme, chance, draw_start)
 
 
 def _renewed(sample: Sample) -> Sample:
@@ -165,35 +173,54 @@ def _renewed(sample: Sample) -> Sample:
     return sample._replace(keys=jax.vmap(jax.random.fold_in)(sample.keys, none + _NEXT), draws=none)
 
 
-def _normals(keys: PRNGKeyArray, numbers: Array, columns: Matrix) -> Vector:
-    def one(key: PRNGKeyArray, number: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(key, number), columns.shape[1:2], columns.dtype)
+def first_sample(maps: Maps, chance: Chance, prior: Gaussian, draw: bool) -> Sample:
+    x, draws = prior.mean, jnp.zeros_like(prior.status)
+    if draw:
+        normals = chance.normals(chance.keys, draws + _START, prior.dispersion)
+        normals = normals if maps.bounds is None else _within(maps.bounds, prior, normals)
+        x = x + combine(prior.dispersion, normals)
+    return Sample(maps.clip(x), no_remainder(x), chance.keys, draws, jnp.zeros_like(prior.mean[0]))
 
-    return jax.vmap(one, out_axes=-1)(keys, numbers)
+
+def moved_to(maps: Maps, sample: Sample, x: Vector) -> Sample:
+    x = maps.clip(x)
+    return sample._replace(x=x, remainder=remainder_after(sample.x, sample.remainder, x))
+
+
+def jumped(maps: Maps, sample: Sample, t: Array, value: PyTree) -> Sample:
+    return moved_to(maps, sample, maps.jump(t, value, sample.x[:, None])[0][:, 0])
+
+
+def uniform(sample: Sample) -> tuple[Sample, Array]:
+    """One more draw, for each key."""
+    keys = jax.vmap(jax.random.fold_in)(sample.keys, _STAGES + sample.draws)
+    drawn = jax.vmap(lambda key: jax.random.uniform(key, (), sample.x.dtype))(keys)
+    return sample._replace(draws=sample.draws + 1), drawn
 
 
 def _within(bounds: Bounds, prior: Gaussian, normals: Vector) -> Vector:
     """Move each draw in turn to the same quantile of what the bounds leave its state."""
-    lower, upper = bounds.like(prior.mean)
+    limits = bounds.like(prior.mean)
+    if prior.dispersion.ndim == 2:
+        return _cut(limits, prior.mean, prior.dispersion, normals)
 
     def place(done: Vector, i: Array) -> tuple[Vector, None]:
-        row = prior.dispersion[i]
-        centre, unit = prior.mean[i] + jnp.sum(row * done, axis=0), jnp.where(row[i] > 0, row[i], 1)
-
-        def edge(bound: Array) -> Array:
-            finite = jnp.isfinite(bound)
-            return jnp.where(
-                finite, (jnp.where(finite, bound, 0) - centre) / unit, 9 * jnp.sign(bound)
-            )
-
-        low, high = jnp.clip(edge(lower[i]), -9, 8), jnp.clip(edge(upper[i]), -8, 9)
-        side = jnp.where(low + high > 0, -1, 1)  # probabilities are precise only near zero
-        first, last = (
-            ndtr(jnp.minimum(side * low, side * high)),
-            ndtr(jnp.maximum(side * low, side * high)),
-        )
-        level = first + ndtr(side * normals[i]) * (last - first)
-        cut = side * ndtri(jnp.minimum(level, 1 - jnp.finfo(level.dtype).eps))
-        return done.at[i].set(jnp.where(high - low < 18, cut, normals[i])), None
+        row, own = prior.dispersion[i], Bounds(limits.lower[i], limits.upper[i])
+        centre = prior.mean[i] + jnp.sum(row * done, axis=0)
+        return done.at[i].set(_cut(own, centre, row[i], normals[i])), None
 
     return jax.lax.scan(place, jnp.zeros_like(normals), jnp.arange(len(normals)))[0]
+
+
+def _cut(bounds: Bounds, centre: Array, deviation: Array, normals: Array) -> Array:
+    def edge(bound: Array) -> Array:
+        finite, unit = jnp.isfinite(bound), jnp.where(deviation > 0, deviation, 1)
+        return jnp.where(finite, (jnp.where(finite, bound, 0) - centre) / unit, 9 * jnp.sign(bound))
+
+    low, high = jnp.clip(edge(bounds.lower), -9, 8), jnp.clip(edge(bounds.upper), -8, 9)
+    side = jnp.where(low + high > 0, -1, 1)  # probabilities are precise only near zero
+    first = ndtr(jnp.minimum(side * low, side * high))
+    last = ndtr(jnp.maximum(side * low, side * high))
+    level = first + ndtr(side * normals) * (last - first)
+    cut = side * ndtri(jnp.minimum(level, 1 - jnp.finfo(level.dtype).eps))
+    return jnp.where(high - low < 18, cut, normals)

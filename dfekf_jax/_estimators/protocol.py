@@ -72,6 +72,10 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
         """Error control cannot see a pulse in time that it steps over."""
         return jnp.where(asked > 0, asked, CAUTIOUS_STEPS if self.system.reads_time else 1)
 
+    def depart(self, belief: Belief, moving: Flags) -> Belief:
+        """Begin an interval, which has a length in the runs that are `moving`."""
+        return belief
+
     def pause(self, belief: Belief, kinds: Array) -> Belief:
         """End a row of a timeline that has other `kinds` of rows than readings."""
         return belief
@@ -93,6 +97,10 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
     def confine(self, belief: Belief, moved: Flags) -> Belief:
         """Count the model's `bounds` before a reading, in the runs that have `moved`."""
         return belief
+
+    def kept(self, belief: Belief, now: Moment) -> Gaussian:
+        """The belief as a State holds it."""
+        return cast(Gaussian, belief)
 
     @abc.abstractmethod
     def condition(self, belief: Belief, now: Moment, reading: Reading) -> tuple[Belief, Record]:

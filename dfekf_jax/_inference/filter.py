@@ -1,19 +1,20 @@
 """`filter`, `filter_batch`, `log_likelihood` and `forecast`: views of one forward pass."""
 
-from typing import Unpack
+from typing import ClassVar, Unpack
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.arrays import Numbers
 from .._data.clock import Times
-from .._method.method import DEFAULT_METHOD, Method
+from .._linalg.scatter import Scatter
+from .._method.method import DEFAULT_METHOD, AnyMethod
 from .._model.model import Model
 from .job import Data, Job, Setup
 from .options import Gate, Keywords, Models, Options, SeriesKeywords, as_options
 from .passes import forward, report, verdict_of
 from .prepare import prepare, reads_counts, required
-from .state import Predictive, State, Swept, view
+from .state import Predictive, State, Swept, assemble, formed, view
 
 
 class FilterResult(Swept):
@@ -33,6 +34,7 @@ class FilterResult(Swept):
         status: A `Status` code.
         failed_at: The index of the reading at which the run failed, or −1.
         final: The `State` at the last time, to resume or forecast from.
+        ess: `[K]`, the effective number of `Particles` after each reading; otherwise None.
     """
 
     means: Float[Array, "K n"]
@@ -45,6 +47,7 @@ class FilterResult(Swept):
     final: State
     _held: Float[Array, "K n n"] = eqx.field(repr=False)
     _predicted_held: Float[Array, "K n n"] = eqx.field(repr=False)
+    ess: Float[Array, " K"] | None = eqx.field(kw_only=True, default=None)
     _gate: Array | None = eqx.field(kw_only=True, default=None, repr=False)
     _gaussian: bool = eqx.field(kw_only=True, default=True, static=True, repr=False)
 
@@ -52,6 +55,11 @@ class FilterResult(Swept):
     def covs(self) -> Float[Array, "K n n"]:
         """`[K, n, n]`, the covariances of `means`."""
         return view(self.final._form, "cov", self._held)
+
+    @property
+    def variances(self) -> Float[Array, "K n"]:
+        """`[K, n]`, the diagonals of `covs`, which an `Ensemble` gives without forming those."""
+        return view(self.final._form, "variances", self._held)
 
     @property
     def cov_factors(self) -> Float[Array, "K n n"]:
@@ -62,6 +70,11 @@ class FilterResult(Swept):
     def predicted_covs(self) -> Float[Array, "K n n"]:
         """`[K, n, n]`, the covariances of `predicted_means`."""
         return view(self.final._form, "cov", self._predicted_held)
+
+
+class SampledResult(FilterResult):
+    innovation_covs: ClassVar[property] = formed("innovation_covs")  # type: ignore[misc]
+    _scatters: dict[str, Scatter] = eqx.field(kw_only=True, repr=False)
 
 
 def _estimates(setup: Setup, data: Data) -> tuple:
@@ -75,6 +88,7 @@ def _estimates(setup: Setup, data: Data) -> tuple:
         "substeps": track.substeps,
         "_held": track.filtered.dispersion,
         "_predicted_held": track.predicted.dispersion,
+        "ess": track.ess,
         "_bounds": track.bounds,
         "_gate": None if setup.gate is None else setup.gate[..., None],
     }
@@ -83,18 +97,22 @@ def _estimates(setup: Setup, data: Data) -> tuple:
 
 def _run(job: Job) -> tuple:
     n, m = job.n, job.m
-    job.check_memory(2 * n * (n + 1) + m * (m + 1), "Filter in parts, and resume with `state=`.")
+    job.check_memory(
+        2 * (job.held(n) + n) + job.held(m) + m, "Filter in parts, and resume with `state=`."
+    )
     return job.run(_estimates)
 
 
 def _collect(job: Job, outputs: tuple) -> FilterResult:
     fields, final, last_input, verdict = outputs
-    return FilterResult(
+    return assemble(
+        FilterResult,
+        SampledResult,
         status=verdict.status,
         failed_at=verdict.failed_at,
         log_likelihood=verdict.log_likelihood,
         final=job.state(final, last_input),
-        _gaussian=job.setup.model.observation_dist is None,
+        _gaussian=job.setup.model.observation_dist is None and fields["ess"] is None,
         **fields,
     )
 
@@ -103,7 +121,7 @@ def filter(
     model: Model,
     times: Times,
     ys: Numbers,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     *,
     inputs: Numbers | None = None,
     interpolation: str = "hold",
@@ -118,7 +136,7 @@ def filter(
         model: The equations and the prior.
         times: `[K]` numbers or dates, in order. Equal times are allowed.
         ys: `[K, m]` readings, or `[K]` for one sensor. NaN, None or a mask means not measured.
-        method: The transform, scheme and form.
+        method: A `Method`, an `Ensemble` or `Particles`.
         inputs: `[K, …]`. `inputs[k]` is what reading `k` sees, and holds until the next time.
         interpolation: `"hold"`, or `"linear"` to join the inputs by straight lines.
         gate: A chi-square probability, such as 0.999, beyond which a reading counts as missing.
@@ -138,7 +156,7 @@ def filter_batch(
     model: Models,
     times: Times,
     ys: Numbers,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     *,
     throw: bool = False,
     **options: Unpack[Keywords],
@@ -151,7 +169,7 @@ def filter_batch(
         times: `[K]` for all runs, or `[runs, K]`. A short run is padded with NaN or its last time.
         ys: `[runs, K, m]` or `[runs, K]`. Or a list of series of any lengths, with `times` and
             `inputs` as lists to match; they are padded to the longest.
-        method: The transform, scheme and form.
+        method: A `Method`, an `Ensemble` or `Particles`.
         throw: Whether to raise if any run fails.
         **options: `filter`'s keywords. `inputs`, `input_times` and `state` may have a leading axis
             of runs.
@@ -165,7 +183,7 @@ def log_likelihood(
     model: Model,
     times: Times,
     ys: Numbers,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     *,
     throw: bool = False,
     **options: Unpack[Keywords],
@@ -200,6 +218,12 @@ class Forecast(Predictive):
     failed_at: Int[Array, ""]
 
 
+class SampledForecast(Forecast):
+    covs: ClassVar[property] = formed("covs")  # type: ignore[misc]
+    reading_covs: ClassVar[property] = formed("reading_covs")  # type: ignore[misc]
+    _scatters: dict[str, Scatter] = eqx.field(kw_only=True, repr=False)
+
+
 def _predictions(setup: Setup, data: Data) -> tuple:
     track = forward(setup, data)
     arrays = (
@@ -217,7 +241,7 @@ def forecast(
     model: Model,
     state: State,
     times: Times,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     *,
     throw: bool = True,
     **options: Unpack[SeriesKeywords],
@@ -228,20 +252,32 @@ def forecast(
     whole way if there are no `inputs`.
     """
     job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
-    job.check_memory(2 * job.n * (job.n + 1), "Forecast at fewer times.")
+    job.check_memory(2 * (job.held(job.n) + job.n), "Forecast at fewer times.")
     arrays, verdict = job.run(_predictions)
     means, dispersions, reading_means, reading_covs, substeps, bounds = report(
         job, arrays, verdict, throw
     )
-    covs = view(method.form, "cov", dispersions)
-    return Forecast(
-        verdict.status,
-        means,
-        covs,
-        reading_means,
-        reading_covs,
-        verdict.failed_at,
+    plain = job.setup.sampler is None
+    return assemble(
+        Forecast,
+        SampledForecast,
+        covs=view(job.setup.method.form, "cov", dispersions) if plain else dispersions,
+        reading_covs=reading_covs,
+        status=verdict.status,
+        means=means,
+        reading_means=reading_means,
+        failed_at=verdict.failed_at,
         substeps=substeps,
         _bounds=bounds,
         _counts=reads_counts(job),
     )
+
+
+def variances_in(result: Swept, name: str, index: int) -> Float[Array, " K"]:
+    """One entry of the diagonals of a result's covariances, without forming those of members."""
+    scatters = getattr(result, "_scatters", {})
+    if name == "covs" and isinstance(result, FilterResult):
+        return result.variances[:, index]
+    if name in scatters:
+        return view(DEFAULT_METHOD.form, "variances", scatters[name])[:, index]
+    return getattr(result, name)[:, index, index]

@@ -13,17 +13,20 @@ from .._data.clock import HostFloat
 from .._data.labels import Columns
 from .._data.merge import Queries
 from .._data.series import Schedule
+from .._data.status import Status, first_failure
 from .._data.timeline import Moment, Row, Timeline, as_rows, pick
 from .._estimators.prediction import prior_belief
 from .._estimators.protocol import Gaussian
+from .._estimators.swarm import Kept
 from .._linalg.arrays import no_remainder
 from .._linalg.kernels import MAX_ROWS
 from .._linalg.triangular import triangularise
 from .._method.forms import Form
 from .._method.method import Method
+from .._method.samplers import Sampler
 from .._model.model import Model
 from .._model.several import Differences, with_numbers
-from .._model.system import System
+from .._model.system import System, prior_of
 from .._runtime.devices import Place
 from .._runtime.lanes import many_runs, one_run
 from .._runtime.limits import check_memory
@@ -49,13 +52,21 @@ class Setup(NamedTuple):
     mesh: Mesh = Mesh()
     interpolate: bool = False
     sources: tuple[int, ...] | None = None
+    sampler: Sampler | None = None  # if there is one, `method` gives only the scheme
+    devices: jax.sharding.Mesh | None = None  # among which its members are shared out
 
-    def system(self, now: Moment, m: int | None = None) -> System:
-        return System(self.model, self.dtype, now, m, self.sources)
+    def system(self, now: Moment, m: int | None = None, sampled: bool = False) -> System:
+        compact = (sampled or self.sampler is not None) and self.method.scheme.scales_diffusion
+        return System(self.model, self.dtype, now, m, self.sources, compact)
 
     def prior(self, resumed: Gaussian | None, runs: int) -> Gaussian:
         """The prior or the resumed state, in this method's form and precision, for every run."""
         form = self.method.form
+        if self.sampler is not None and resumed is None:
+            mean, root, valid = prior_of(self.model, self.dtype, compact=True)
+            return Gaussian(mean, root, first_failure(0, (~valid, Status.INVALID_COVARIANCE)))
+        if resumed is not None and isinstance(resumed.dispersion, Kept):
+            return resumed
         belief = resumed or prior_belief(self.model, form, self.dtype)
         mean, dispersion = belief.mean.astype(self.dtype), belief.dispersion.astype(self.dtype)
         if self.resumed_form is not None and type(self.resumed_form) is not type(form):
@@ -76,20 +87,26 @@ class Data(NamedTuple):
     ys: HostOrTraced | None
     resumed: Gaussian | None
     numbers: Differences | None = None  # in which the runs' models differ
+    indices: HostOrTraced | None = None  # of the runs, which choose a sampler's random numbers
 
 
-def unpack(setup: Setup, data: Data, runs: int = 1) -> tuple[System, Gaussian, Row]:
+def unpack(
+    setup: Setup, data: Data, runs: int = 1, sampled: bool = False
+) -> tuple[System, Gaussian, Row]:
     """Inside a program: the equations, the prior for at least `runs` runs, and the rows."""
     rows = as_rows(data.timeline, setup.dtype, setup.interpolate, setup.method.scheme.exhausted)
-    system = setup.system(pick(rows.end, 0), None if data.ys is None else data.ys.shape[1])
+    system = setup.system(pick(rows.end, 0), None if data.ys is None else data.ys.shape[1], sampled)
     runs = max(runs, *(leaf.shape[-1] for leaf in jax.tree.leaves(data)))
     return system, setup.prior(data.resumed, runs), rows
 
 
-def _with_own_models(program: Callable[..., T], setup: Setup, *data: PyTree, **shared: PyTree) -> T:
-    """The program for each run by itself, as the lanes of a batch share one model."""
+def _one_by_one(program: Callable[..., T], setup: Setup, *data: PyTree, **shared: PyTree) -> T:
+    """The program for each run by itself, where they have their own models or members."""
     leaves, structure = jax.tree.flatten(data)
     runs = max(leaf.shape[-1] for leaf in leaves)
+
+    if runs == 1 and data[0].numbers is None:
+        return program(setup, *data, **shared)
 
     def one(own: list) -> T:
         mixed = (
@@ -97,7 +114,8 @@ def _with_own_models(program: Callable[..., T], setup: Setup, *data: PyTree, **s
             for leaf, mine in zip(leaves, own, strict=True)
         )
         first, *rest = jax.tree.unflatten(structure, mixed)
-        model = with_numbers(setup.model, jax.tree.map(lambda a: a[..., 0], first.numbers))
+        numbers = jax.tree.map(lambda a: a[..., 0], first.numbers)
+        model = setup.model if numbers is None else with_numbers(setup.model, numbers)
         result = program(setup._replace(model=model), first._replace(numbers=None), *rest, **shared)
         return jax.tree.map(lambda a: a[..., 0], result)
 
@@ -125,8 +143,8 @@ class Job(NamedTuple):
         Of a batch, only the first `wanted` runs need be computed.
         """
         bound, data = Partial(program, self.setup, **shared), (self.data, *own)
-        if self.data.numbers is not None:
-            bound = Partial(_with_own_models, program, self.setup, **shared)
+        if self.data.numbers is not None or self.setup.sampler is not None:
+            bound = Partial(_one_by_one, program, self.setup, **shared)
         if self.runs is None:
             return one_run(bound, *data, place=self.place)
         return many_runs(bound, data, self.runs, large=self.large, wanted=wanted, place=self.place)
@@ -137,8 +155,12 @@ class Job(NamedTuple):
 
     @property
     def large(self) -> bool:
-        """Whether one run's matrices fill the vector lanes by themselves."""
-        return self.n > MAX_ROWS
+        """Whether one run's matrices or members fill the vector lanes by themselves."""
+        return self.n > MAX_ROWS or self.setup.sampler is not None
+
+    def held(self, size: int) -> int:
+        """How many numbers a result holds for one covariance of this size."""
+        return size * (size if self.setup.sampler is None else min(size, self.setup.sampler.count))
 
     def check_memory(self, numbers: int, remedy: str, **causes: int) -> None:
         """Refuse the job if it cannot hold this many `numbers` for each time of each run."""
@@ -146,7 +168,12 @@ class Job(NamedTuple):
         sizes = {"`runs`" if self.data.ys is None else "runs in `ys`": runs, "`times`": count}
         sizes |= {f"`{name}`": size for name, size in causes.items()}
         sizes |= {STATE_CAUSE: n, "components in `ys`": self.m}
-        size = runs * count * numbers + WORKSPACE * (n + self.m) ** 2
+        size, sampler = runs * count * numbers, self.setup.sampler
+        if sampler is None:
+            size += WORKSPACE * (n + self.m) ** 2
+        else:
+            sizes["members in `count`"] = sampler.count
+            size += sampler.count * (runs * n + WORKSPACE * (n + self.m))
         check_memory(size * self.setup.dtype.itemsize, sizes, remedy)
 
     @property

@@ -1,6 +1,7 @@
 """The filter one step at a time: the very steps that `filter` scans."""
 
-from typing import cast
+from collections.abc import Callable
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,12 +18,15 @@ from .._data.labels import Columns, by_name
 from .._data.merge import snap
 from .._data.series import refuse_infinite
 from .._data.status import Status, first_failure
-from .._data.timeline import Moment
+from .._data.timeline import Moment, pick
 from .._estimators import constraints
-from .._estimators.filter import Filter, Innovation
+from .._estimators.filter import Health, Innovation
+from .._estimators.path import jumped
 from .._estimators.prediction import Prediction, conclude
-from .._estimators.protocol import Gaussian, only_where
-from .._method.method import DEFAULT_METHOD, Method
+from .._estimators.protocol import Estimator, Gaussian, only_where
+from .._estimators.swarm import begin, chance_for, keep
+from .._linalg.scatter import Scatter
+from .._method.method import DEFAULT_METHOD, AnyMethod
 from .._model.distributions import is_count
 from .._model.events import jumps
 from .._model.maps import Maps
@@ -32,7 +36,7 @@ from .._runtime.lanes import Single, one_run
 from .._runtime.tracing import is_traced, namespace, replaced
 from .job import Data, Setup, unpack
 from .options import Gate, Options
-from .passes import warn_of_rounding
+from .passes import estimator_for, warn_of_rounding
 from .prepare import (
     event_table,
     open_state,
@@ -42,8 +46,11 @@ from .prepare import (
     shared_setup,
     start_of,
 )
-from .state import State, as_state
+from .sampling import Strain, warn_of_strain
+from .state import State, as_state, assemble, formed
 from .sweep import sweep
+
+T = TypeVar("T")
 
 
 class UpdateInfo(eqx.Module):
@@ -54,36 +61,55 @@ class UpdateInfo(eqx.Module):
         innovation_cov: `[m, m]`.
         log_likelihood: This reading's term: zero if it was not used, `-inf` on failure.
         gated: Whether `gate` skipped it; `[m]` if each component has one.
+        ess: The effective number of `Particles` after it; otherwise None.
     """
 
     innovation: Float[Array, " m"]
     innovation_cov: Float[Array, "m m"]
     log_likelihood: Float[Array, ""]
     gated: Bool[Array, ""]
+    ess: Float[Array, ""] | None = eqx.field(kw_only=True, default=None)
+
+    def __setstate__(self, fields: dict) -> None:
+        """Pickles of release 4d6fa09 have no `ess`."""
+        self.__dict__.update({"ess": None} | fields)
+
+
+class SampledInfo(UpdateInfo):
+    innovation_cov: ClassVar[property] = formed("innovation_cov")  # type: ignore[misc]
+    _scatters: dict[str, Scatter] = eqx.field(kw_only=True, repr=False)
 
 
 def _prior(setup: Setup) -> Gaussian:
-    return setup.prior(None, 1)
+    prior, sampler, maps = setup.prior(None, 1), setup.sampler, Maps(setup.model, setup.dtype)
+    return (
+        prior
+        if sampler is None
+        else keep(maps, begin(maps, sampler, chance_for(sampler), prior), None)
+    )
 
 
 def _jump_all(setup: Setup, resumed: Gaussian, t: Array, due: Array, values: PyTree) -> Gaussian:
-    maps, transform, form = (
-        Maps(setup.model, setup.dtype),
-        setup.method.transform,
-        setup.method.form,
+    maps, prior, sampler = Maps(setup.model, setup.dtype), setup.prior(resumed, 1), setup.sampler
+    transform, form = setup.method.transform, setup.method.form
+
+    def through(jump: Callable[[T, PyTree], T], start: T) -> T:
+        def happen(belief: T, event: tuple) -> tuple[T, None]:
+            return only_where(event[0], lambda: jump(belief, event[1]), belief), None
+
+        return jax.lax.scan(happen, start, (due, values))[0]
+
+    if sampler is not None:
+        swarm = begin(maps, sampler, chance_for(sampler), prior)
+        sample = through(lambda sample, value: jumped(maps, sample, t, value), swarm.sample)
+        return keep(maps, swarm._replace(sample=sample), None)
+    belief = through(
+        lambda b, value: conclude(constraints.jump(maps, transform, form, b, t, value)), prior
     )
-
-    def happen(belief: Gaussian, event: tuple) -> tuple[Gaussian, None]:
-        def jump() -> Gaussian:
-            return conclude(constraints.jump(maps, transform, form, belief, t, event[1]))
-
-        return only_where(event[0], jump, belief), None
-
-    belief = jax.lax.scan(happen, setup.prior(resumed, 1), (due, values))[0]
     return constraints.confine(maps.bounds, form, belief, due.any(axis=0))
 
 
-def _begun(model: Model, method: Method, state: State, t: Number, fresh: Number | bool) -> State:
+def _begun(model: Model, method: AnyMethod, state: State, t: Number, fresh: Number | bool) -> State:
     """If `state` is `fresh`, the state after the events at the prior's time `t`."""
     if not jumps(model.events) or (not is_traced(fresh) and not fresh):
         return state
@@ -92,10 +118,10 @@ def _begun(model: Model, method: Method, state: State, t: Number, fresh: Number 
         return state
     t = namespace(t).asarray(t)
     due = (snap(times[0], t[None]) == t) & fresh
-    program = Partial(_jump_all, shared_setup(model, method, state, None, None))
+    setup = shared_setup(model, method, state, None, None)
     resumed, place = open_state(state, None)[0], find_place(model, state)
-    belief = one_run(program, resumed, Single(t), due[None], values, place=place)
-    return as_state(belief, state.t, state.u, method.form, state._origin, state._columns)
+    belief = one_run(Partial(_jump_all, setup), resumed, Single(t), due[None], values, place=place)
+    return as_state(belief, state.t, state.u, setup.method.form, state._origin, state._columns)
 
 
 def _named(
@@ -116,7 +142,7 @@ def _named(
 
 def init(
     model: Model,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     t: Time | None = None,
     *,
     u: Numbers | None = None,
@@ -125,7 +151,7 @@ def init(
 
     Args:
         model: The equations and the prior.
-        method: The transform, scheme and form.
+        method: A `Method`, an `Ensemble` or `Particles`.
         t: The prior's time, a number or a date, in place of the Model's `t0`. With neither, the
             prior holds at the time of the first `predict`, or at zero if an `update` comes first.
         u: The input until the next one. A state must carry one to be scanned with inputs.
@@ -141,14 +167,19 @@ def init(
     names = by_name("u", u, None, row=True)[1]
     belief = one_run(Partial(_prior, setup), place=find_place(model))
     state = as_state(
-        belief, time, carried, method.form, origin, Columns(None, names) if names else None
+        belief, time, carried, setup.method.form, origin, Columns(None, names) if names else None
     )
     return _begun(model, method, state, time, ~namespace(time).isnan(time))
 
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
     system, prior, rows = unpack(setup, data)
-    belief = sweep(Prediction(system, setup.method), prior, rows, None, setup.mesh)[0]
+    estimator: Estimator = (
+        Prediction(system, setup.method)
+        if setup.sampler is None
+        else estimator_for(setup, system, None)
+    )
+    belief = estimator.kept(sweep(estimator, prior, rows, None, setup.mesh)[0], pick(rows.end, -1))
     return belief, None if rows.end.u is None else rows.end.u[-1]
 
 
@@ -156,7 +187,7 @@ def predict(
     model: Model,
     state: State,
     t: Time,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     *,
     u: Numbers | None = None,
     u_end: Numbers | None = None,
@@ -167,7 +198,7 @@ def predict(
         model: The equations.
         state: From `init`, `predict`, `update` or `result.final`.
         t: A number or a date, not before the state's time.
-        method: The transform, scheme and form.
+        method: A `Method`, an `Ensemble` or `Particles`.
         u: The input on the way. The default is the last one that the state saw.
         u_end: The input at `t`. If it is given, the input moves there in a straight line.
     """
@@ -186,7 +217,7 @@ def predict(
 
 def _update(
     setup: Setup, resumed: Gaussian, now: Moment, y: Array
-) -> tuple[Gaussian, Innovation, Array | None]:
+) -> tuple[Gaussian, Innovation, Health | None, Array | None]:
     system = setup.system(now, len(y))
     belief = setup.prior(resumed, 1)
     if now.u is not None:
@@ -194,8 +225,9 @@ def _update(
         belief = belief._replace(
             status=first_failure(belief.status, (unusable, Status.INVALID_INPUT))
         )
-    belief, record = Filter(system, setup.method, setup.gate).condition(belief, now, y)
-    return belief, record.innovation, now.u
+    estimator = estimator_for(setup, system, None)
+    updated, record = estimator.condition(estimator.start(belief), now, y)
+    return estimator.kept(updated, now), record.innovation, record.health, now.u
 
 
 def _no_reading(setup: Setup, now: Moment) -> Array:
@@ -210,7 +242,7 @@ def update(
     model: Model,
     state: State,
     y: Numbers | None,
-    method: Method = DEFAULT_METHOD,
+    method: AnyMethod = DEFAULT_METHOD,
     *,
     u: Numbers | None = None,
     gate: Gate | None = None,
@@ -221,7 +253,7 @@ def update(
         model: The equations.
         state: From `init`, `predict`, `update` or `result.final`.
         y: `[m]`, or a scalar for one sensor. NaN or None means not measured.
-        method: The transform, scheme and form.
+        method: A `Method`, an `Ensemble` or `Particles`.
         u: The input that the reading sees. The default is the last one that the state saw.
         gate: A chi-square probability beyond which the reading counts as missing, or one for each
             component.
@@ -247,8 +279,11 @@ def update(
         wrong = np.isfinite(y) & ~is_count(y)
         if wrong.any() and one_run(Partial(_reads_counts, setup), now, place=place):
             refuse_uncountable("y", y, wrong)
-    belief, innovation, seen = one_run(
+    belief, innovation, health, seen = one_run(
         Partial(_update, setup), resumed, now, Single(y.reshape(-1)), place=place
     )
-    info = UpdateInfo(innovation.value, innovation.cov, innovation.log_likelihood, innovation.gated)
-    return as_state(belief, t, seen, method.form, state._origin, state._columns), info
+    fields = {"innovation": innovation.value, "innovation_cov": innovation.cov}
+    fields |= {"log_likelihood": innovation.log_likelihood, "gated": innovation.gated}
+    info = assemble(UpdateInfo, SampledInfo, **fields, ess=health and health.ess)
+    warn_of_strain(setup.sampler, health and Strain(health, None, None), depth=3)
+    return as_state(belief, t, seen, setup.method.form, state._origin, state._columns), info

@@ -8,14 +8,21 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._data.timeline import count_readings
-from .._estimators.filter import Filter, Innovation
-from .._estimators.protocol import Gaussian
+from .._data.timeline import Row, count_readings, pick
+from .._estimators.ensemble import EnsembleFilter
+from .._estimators.filter import Innovation, Update
+from .._estimators.iterated import filter_for
+from .._estimators.members import Members
+from .._estimators.particles import ParticleFilter
+from .._estimators.protocol import Estimator, Gaussian
 from .._linalg.arrays import epsilon
+from .._method.samplers import Particles
 from .._model.bounds import Bounds
-from .._runtime.tracing import is_traced
+from .._model.system import System
+from .._runtime.tracing import HostOrTraced, is_traced
 from .gating import warn_of_lockout
 from .job import Data, Job, Setup, unpack
+from .sampling import Strain, strain_of, warn_of_strain
 from .status import raise_on_failure
 from .sweep import sweep
 
@@ -30,6 +37,7 @@ class Verdict(NamedTuple):
     failed_at: Array
     imprecise: Array  # the share of its readings at which rounding shows
     trailing: Array | None  # with a gate, the readings that it has skipped since one was used
+    strain: Strain | None = None
 
 
 class Track(NamedTuple):
@@ -44,21 +52,40 @@ class Track(NamedTuple):
     substeps: Array
     verdict: Verdict
     bounds: Bounds | None
+    ess: Array | None = None
+
+
+def estimator_for(setup: Setup, system: System, run: HostOrTraced | None) -> Estimator:
+    if setup.sampler is None:
+        return filter_for(system, setup.method, setup.gate)
+    kind: type[Members] = ParticleFilter if isinstance(setup.sampler, Particles) else EnsembleFilter
+    return kind(system, setup.method.scheme, setup.sampler, run, setup.devices)
+
+
+def readings_of(data: Data, rows: Row, system: System) -> Array:
+    shape = count_readings(rows), system.m, 1
+    return jnp.full(shape, jnp.nan, system.dtype) if data.ys is None else jnp.asarray(data.ys)
 
 
 def forward(setup: Setup, data: Data) -> Track:
     """Predict and update at every time. Compiled code drops whatever its caller does not use."""
     system, prior, rows = unpack(setup, data)
-    shape = count_readings(rows), system.m, 1
-    ys = jnp.full(shape, jnp.nan, setup.dtype) if data.ys is None else jnp.asarray(data.ys)
-    estimator = Filter(system, setup.method, setup.gate)
-    final, records, substeps = sweep(estimator, prior, rows, ys, setup.mesh)
-    predicted, filtered, unprojected, innovations = records
+    estimator = estimator_for(setup, system, data.indices)
+    final, records, substeps = sweep(
+        estimator, prior, rows, readings_of(data, rows, system), setup.mesh
+    )
+    return as_track(setup, rows, estimator.kept(final, pick(rows.end, -1)), records, substeps)
+
+
+def as_track(setup: Setup, rows: Row, final: Gaussian, records: Update, substeps: Array) -> Track:
+    predicted, filtered, unprojected, innovations, health = records
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
-    used = jnp.sum(~jnp.isnan(innovations.distance), axis=0)
+    used = jnp.sum(~jnp.isnan(innovations.value).all(axis=1), axis=0)
     trailing = None
     if setup.gate is not None:
-        gated = innovations.gated.reshape(len(ys), -1, innovations.gated.shape[-1]).any(axis=1)
+        gated = innovations.gated.reshape(len(substeps), -1, innovations.gated.shape[-1]).any(
+            axis=1
+        )
         later = jnp.cumsum(~jnp.isnan(innovations.distance)[::-1], axis=0)[::-1]
         trailing = jnp.sum(gated & (later == 0), axis=0)
     verdict = Verdict(
@@ -67,11 +94,21 @@ def forward(setup: Setup, data: Data) -> Track:
         failed_at=jnp.where(final.status != 0, first_failed, -1),
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
         trailing=trailing,
+        strain=None if setup.sampler is None else strain_of(records),
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]
     bounds = setup.model.bounds and setup.model.bounds.like(final.mean)
     return Track(
-        predicted, filtered, unprojected, innovations, final, last_input, substeps, verdict, bounds
+        predicted,
+        filtered,
+        unprojected,
+        innovations,
+        final,
+        last_input,
+        substeps,
+        verdict,
+        bounds,
+        health and health.ess,
     )
 
 
@@ -82,6 +119,7 @@ def verdict_of(setup: Setup, data: Data) -> Verdict:
 def report(job: Job, value: T, verdict: Verdict, throw: bool) -> T:
     """Warn, and raise for a failure, as far as is asked and can be known."""
     warn_of_rounding(job.setup, verdict.imprecise)
+    warn_of_strain(job.setup.sampler, verdict.strain)
     if verdict.trailing is not None:
         warn_of_lockout(verdict.trailing)
     return (

@@ -22,7 +22,9 @@ from .._data.series import (
 )
 from .._data.timeline import Timeline
 from .._estimators.protocol import Gaussian
-from .._method.method import Method, check_method, check_part
+from .._method.method import AnyMethod, Method, check_method, check_part
+from .._method.samplers import Sampler
+from .._method.transforms import Jacobian
 from .._model.distributions import is_count
 from .._model.model import Model, active_sources, check_model
 from .._model.several import stack_models
@@ -31,12 +33,14 @@ from .._runtime.lanes import Single
 from .._runtime.limits import check_memory
 from .._runtime.settings import library_settings
 from .._runtime.tracing import HostOrTraced, is_eager, is_traced, namespace, replaced
+from . import sampling
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
 from .mesh import bounded_by, lay_out
 from .options import Gate, Models, Options, read_gate
 from .state import State
 
 _STATES = "init(model) or result.final"
+_NO_TRANSFORM = Method(Jacobian())  # it takes no differences, so no warning speaks of them
 
 
 @library_settings()
@@ -44,7 +48,7 @@ def prepare(
     model: Models,
     times: Times,
     ys: Numbers | None,
-    method: Method,
+    method: AnyMethod,
     options: Options,
     *,
     batch: bool = False,
@@ -114,9 +118,11 @@ def prepare(
     timeline = Timeline(rows.start, rows.times, rows.lengths, substeps, inputs, carried, stops)
     sources = None if scheme.tol is None or len(models) > 1 else active_sources(setup.model)
     setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
-    job = Job(
-        setup, Data(timeline, readings, resumed, numbers), runs, schedule, place, columns, queries
-    )
+    data = Data(timeline, readings, resumed, numbers)
+    if setup.sampler is not None:
+        data = data._replace(indices=np.arange(runs or 1, dtype=np.uint32))
+        setup = setup if batch else sampling.on_devices(setup, place)
+    job = Job(setup, data, runs, schedule, place, columns, queries)
     if schedule.is_coarse_in(default_float()) and (is_traced(events) or job.ask(_reads_time)):
         warnings.warn(
             f"The model's functions or events use `t`, but float32 rounds `{times_name}` by a "
@@ -197,7 +203,7 @@ def _timeless(model: Model) -> Model:
 
 
 def shared_setup(
-    model: Model, method: Method, state: State | None, gate: Gate | None, ys: Numbers | None
+    model: Model, method: AnyMethod, state: State | None, gate: Gate | None, ys: Numbers | None
 ) -> Setup:
     check_model("model", model)
     check_method("method", method)
@@ -212,11 +218,17 @@ def shared_setup(
     scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None, tol=tol)
     dtype = working_dtype(model.initial_mean, ys, state and state.mean)
     n = len(model.initial_mean)
-    check_memory(WORKSPACE * n**2 * dtype.itemsize, {STATE_CAUSE: n}, "Use a smaller state.")
-    form = None if state is None else state._form
-    return Setup(
-        _timeless(model), replaced(method, scheme=scheme), dtype, form, read_gate(gate, model)
-    )
+    form, sampler = None if state is None else state._form, None
+    sampling.check(model, method, state, gate)
+    if isinstance(method, Sampler):
+        sizes = {STATE_CAUSE: n, "members in `count`": method.count}
+        check_memory(WORKSPACE * n * method.count * dtype.itemsize, sizes, "Use fewer members.")
+        model, sampler = sampling.compacted(model), replaced(method, scheme=None)
+        method = _NO_TRANSFORM
+    else:
+        check_memory(WORKSPACE * n**2 * dtype.itemsize, {STATE_CAUSE: n}, "Use an Ensemble.")
+    method, level = replaced(method, scheme=scheme), read_gate(gate, model)
+    return Setup(_timeless(model), method, dtype, form, level, sampler=sampler)
 
 
 def event_table(models: Sequence, origin: Origin | None) -> tuple[HostOrTraced | None, PyTree]:
@@ -279,7 +291,7 @@ def _start_of_all(models: list) -> tuple[Number, Origin | None]:
 
 def open_state(state: State, runs: int | None) -> PyTree:
     """A state's belief and input, as a program's data."""
-    contents = Gaussian(state.mean, state._held, state.status, state._remainder), state.u
+    contents = Gaussian._make((state.mean, state._held, state.status, state._remainder)), state.u
     if state.mean.ndim == 1:
         return jax.tree.map(Single, contents)
     if state.mean.shape[:-1] != (runs,):

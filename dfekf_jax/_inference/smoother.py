@@ -15,61 +15,34 @@ from .._data.clock import Times
 from .._data.merge import Queries
 from .._data.timeline import Moment, at_readings, pick, take
 from .._estimators.filter import Filter
-from .._estimators.joint import Joint, Regression
+from .._estimators.joint import Regression
 from .._estimators.protocol import Gaussian
 from .._linalg.arrays import (
     Flags,
     Matrix,
     Vector,
-    beside,
     diagonal,
     gram,
     matmul,
-    matvec,
     negligible,
 )
-from .._linalg.triangular import triangularise
 from .._method.forms import Cholesky
-from .._method.method import DEFAULT_METHOD, Method
+from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._model.maps import Maps
 from .._model.model import Model
 from .._runtime.tracing import is_traced, replaced
+from .backward import Pass, first_pass, later_passes
 from .job import Data, Job, Setup, unpack
 from .options import Keywords, Models, as_options
-from .passes import Track, Verdict, forward, report
+from .passes import Verdict, report
 from .prepare import prepare, reads_counts
 from .state import Predictive
-from .sweep import sweep
 
-# The filter's mean at a time, and the regression of the state there on the next one.
-_Backward = tuple[Vector, Regression]
 # How many n × n matrices the way back needs for each time.
 _STORED = 5
 
 
-def _backward_steps(setup: Setup, data: Data, track: Track) -> tuple[_Backward, Vector, Matrix]:
-    """The steps from each time to the one before, and the mean and root at the last time."""
-    system, prior, rows = unpack(setup, data)
-    regressions = sweep(Joint(system, setup.method), prior, rows, track.unprojected, setup.mesh)[1]
-    backward = track.unprojected.mean[:-1], pick(regressions, slice(1, None))
-    last = pick(track.unprojected, -1)
-    return backward, last.mean, setup.method.form.factor(last.dispersion)
-
-
-def _smoothed(backward: _Backward, mean: Vector, root: Matrix) -> tuple[Array, Array]:
-    """The means and roots at all times, from the mean and root at the last."""
-
-    def step(later: tuple[Vector, Matrix], entry: _Backward) -> tuple[tuple, tuple]:
-        filtered, (gain, predicted, noise, _) = entry
-        mean = filtered + matvec(gain, later[0] - predicted)
-        root = triangularise(beside(noise, matmul(gain, later[1])), 0)
-        return (mean, root), (mean, root)
-
-    _, (means, roots) = lax.scan(step, (mean, root), backward, reverse=True)
-    return jnp.concatenate([means, mean[None]]), jnp.concatenate([roots, root[None]])
-
-
-def _described(setup: Setup, data: Data, means: Array, roots: Array, last: Gaussian) -> dict:
+def _described(setup: Setup, data: Data, means: Array, roots: Array) -> dict:
     """The moments of the state within its bounds and projection, and those of the readings."""
     system, _, rows = unpack(setup, data)
     estimator = Filter(system, replaced(setup.method, form=Cholesky()), None)
@@ -77,7 +50,7 @@ def _described(setup: Setup, data: Data, means: Array, roots: Array, last: Gauss
 
     def one(entry: tuple[Moment, Vector, Matrix, Flags]) -> dict:
         now, mean, root, earlier = entry
-        belief = Gaussian(mean, root, jnp.zeros_like(last.status))
+        belief = Gaussian(mean, root, jnp.zeros(mean.shape[-1], jnp.int32))
         # The filter has counted the bounds at the last time already.
         belief = estimator.project(estimator.confine(belief, earlier), now)
         reading = estimator.condition(belief, now, unread)[1].innovation
@@ -92,20 +65,14 @@ def _described(setup: Setup, data: Data, means: Array, roots: Array, last: Gauss
     return lax.map(one, (at_readings(rows, rows.end), means, roots, earlier))
 
 
-def _too_diffuse(
-    setup: Setup, data: Data, track: Track, backward: _Backward, roots: Array
-) -> Flags:
+def _too_diffuse(setup: Setup, data: Data, found: Pass) -> Flags:
     """Whether the way back ignored a thin direction and shrank a variance down to that scale."""
     system, _, rows = unpack(setup, data)
-    exact = (diagonal(system.reading_noise()(pick(rows.end, -1), track.final.mean).root) == 0).any(
-        0
-    )
-    filtered = jax.vmap(setup.method.form.cov)(track.filtered.dispersion[:-1])
-    before, after = jax.vmap(diagonal)(filtered), jnp.sum(roots[:-1] ** 2, axis=2)
+    noise = system.reading_noise()(pick(rows.end, -1), found.filtered[-1])
+    exact = (diagonal(noise.root) == 0).any(axis=0) & (setup.model.observation_cov is not None)
+    before, after = (jnp.sum(r[1:-1] ** 2, axis=2) for r in (found.filtered_roots, found.roots))
     shrunk = (after < (100 * negligible(setup.dtype)) ** 2 * before).any(axis=1)
-    return (shrunk & backward[1].truncated).any(axis=0) & (
-        ~exact | (setup.model.observation_cov is None)
-    )
+    return (shrunk & found.regressions.truncated[1:]).any(axis=0) & ~exact
 
 
 def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> None:
@@ -118,16 +85,14 @@ def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> Non
         )
 
 
-def _smooth(setup: Setup, data: Data, queries: Queries | None) -> tuple[tuple, Verdict]:
-    track = forward(setup, data)
-    backward, mean, root = _backward_steps(setup, data, track)
-    means, roots = _smoothed(backward, mean, root)
-    diffuse = _too_diffuse(setup, data, track, backward, roots)
-    fields, steps, verdict = (
-        _described(setup, data, means, roots, track.final),
-        track.substeps,
-        track.verdict,
-    )
+def _smooth(
+    setup: Setup, data: Data, queries: Queries | None, passes: int
+) -> tuple[tuple, Verdict]:
+    found, unsettled = first_pass(setup, data), None
+    if passes > 1:
+        found, unsettled = later_passes(setup, data, found, passes - 1)
+    fields = _described(setup, data, found.means[1:], found.roots[1:])
+    steps, verdict = found.substeps, found.verdict
     if queries is not None:
         places, seen = map(jnp.asarray, queries)
         fields, steps = take((fields, jnp.cumsum(steps, axis=0, dtype=steps.dtype)), places)
@@ -136,7 +101,9 @@ def _smooth(setup: Setup, data: Data, queries: Queries | None) -> tuple[tuple, V
         verdict = verdict._replace(
             failed_at=jnp.where(verdict.status != 0, before, -1).astype(jnp.int32)
         )
-    return (fields | {"substeps": steps, "_bounds": track.bounds}, diffuse), verdict
+    bounds = setup.model.bounds and setup.model.bounds.like(found.means[0])
+    fields |= {"substeps": steps, "_bounds": bounds}
+    return (fields, _too_diffuse(setup, data, found), unsettled), verdict
 
 
 class SmoothResult(Predictive):
@@ -171,16 +138,21 @@ def smooth(
     *,
     throw: bool = True,
     at: Times | None = None,
+    passes: int = 1,
     **options: Unpack[Keywords],
 ) -> SmoothResult:
     """Estimate the state at each time from all the readings. The arguments are those of `filter`.
 
     With `at`, a list of times in order, the estimates are for those in place of the readings' own.
     They may lie between the readings, or after the last.
+
+    With more `passes`, the model is linearised again about the last smoothed path, which then
+    approaches the most probable one.
     """
+    refuse_sampler("smooth", method)
     job = prepare(model, times, ys, method, as_options(options), at=at)
     job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
-    outputs, verdict = job.run(_smooth, job.queries)
+    outputs, verdict = job.run(_smooth, job.queries, passes=as_count("passes", passes))
     return _collect(job, report(job, outputs, verdict, throw), verdict)
 
 
@@ -192,17 +164,27 @@ def smooth_batch(
     *,
     throw: bool = False,
     at: Times | None = None,
+    passes: int = 1,
     **options: Unpack[Keywords],
 ) -> SmoothResult:
-    """Smooth many runs on every core or device. It takes `filter_batch`'s arguments, and `at`."""
+    """Smooth many runs on every core or device, with `filter_batch`'s and `smooth`'s arguments."""
+    refuse_sampler("smooth_batch", method)
     job = prepare(model, times, ys, method, as_options(options), batch=True, at=at)
     job.check_memory(_STORED * job.n**2, "Smooth fewer runs at a time.")
-    outputs, verdict = job.run(_smooth, job.queries)
+    outputs, verdict = job.run(_smooth, job.queries, passes=as_count("passes", passes))
     return _collect(job, report(job, outputs, verdict, throw), verdict)
 
 
 def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
-    fields, diffuse = outputs
+    fields, diffuse, unsettled = outputs
+    if unsettled is not None and not is_traced(unsettled) and np.any(unsettled):
+        warnings.warn(
+            "The smoothed path has not settled: its last step failed, or was longer than the one "
+            "before. Raise `passes`, start from a better filter with Method(iterations=), or add "
+            "times within long gaps by `at`.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     _warn_of_diffuseness(diffuse, job.setup.dtype, depth=4)
     return SmoothResult(
         verdict.status,
@@ -216,22 +198,24 @@ def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
 def _sample(
     setup: Setup, data: Data, key: PRNGKeyArray, samples: int
 ) -> tuple[tuple[Array, Flags], Verdict]:
-    track = forward(setup, data)
-    backward, mean, root = _backward_steps(setup, data, track)
-    keys = jax.random.split(key, len(track.filtered.mean))
+    found = first_pass(setup, data)
+    backward = found.filtered[1:-1], pick(found.regressions, slice(1, None))
+    mean, root, keys = found.means[-1], found.roots[-1], jax.random.split(key, len(found.predicted))
 
     def draw(key: PRNGKeyArray, columns: Matrix) -> Matrix:
         shape = columns.shape[1], samples, 1
         return matmul(columns, jax.random.normal(key, shape, columns.dtype))
 
-    def step(later: Matrix, entry: tuple[_Backward, PRNGKeyArray]) -> tuple[Matrix, Matrix]:
+    def step(
+        later: Matrix, entry: tuple[tuple[Vector, Regression], PRNGKeyArray]
+    ) -> tuple[Matrix, Matrix]:
         (filtered, (gain, predicted, noise, _)), key = entry
         x = filtered[:, None] + matmul(gain, later - predicted[:, None]) + draw(key, noise)
         return x, x
 
     last = mean[:, None] + draw(keys[-1], root)
     _, earlier = lax.scan(step, last, (backward, keys[:-1]), reverse=True)
-    diffuse = _too_diffuse(setup, data, track, backward, _smoothed(backward, mean, root)[1])
+    diffuse = _too_diffuse(setup, data, found)
     maps, rows, paths = (
         Maps(setup.model, setup.dtype),
         unpack(setup, data)[2],
@@ -239,7 +223,7 @@ def _sample(
     )
     if maps.projects:
         paths = lax.map(lambda entry: maps.project(*entry)[0], (at_readings(rows, rows.end), paths))
-    return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), track.verdict
+    return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), found.verdict
 
 
 def sample_posterior(
@@ -257,6 +241,7 @@ def sample_posterior(
 
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
+    refuse_sampler("sample_posterior", method)
     job = prepare(model, times, ys, method, as_options(options))
     samples = as_count("samples", samples)
     numbers = _STORED * job.n**2 + 2 * samples * job.n

@@ -1,38 +1,89 @@
 """The `State` that the online steps pass on, and its file."""
 
 import dataclasses
+import math
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._data.arrays import Number
 from .._data.clock import Origin
 from .._data.labels import Columns
 from .._estimators.protocol import Gaussian
-from .._linalg.arrays import no_remainder
+from .._estimators.swarm import Kept, moments
+from .._linalg.arrays import diagonal, no_remainder
+from .._linalg.scatter import Scatter
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._model.bounds import Bounds
 from .._runtime.compiling import compiled
 from .._runtime.devices import with_sharding
 from .._runtime.files import FilePath, Format
+from .._runtime.limits import check_memory
 from .._runtime.tracing import is_traced
+
+T = TypeVar("T")
 
 _FORMAT = Format("state", version=1)
 _FORMS = {form.__name__: form for form in (Cholesky, SVD, Conventional)}
+_KEPT = "members", "member_remainders", "log_weights", "draws", "distinct"
+# A form's dispersion, the covariance of members, or the members themselves.
+Held: TypeAlias = Float[Array, "... n n"] | Scatter | Kept
+
+
+def view(form: Form, name: str, dispersion: Held) -> Float[Array, "... n n"]:
+    """The covariances (`"cov"`), their factors (`"factor"`) or their `"variances"`."""
+    if isinstance(dispersion, Scatter | Kept) and name != "variances":
+        rows = jax.tree.leaves(dispersion)[0]
+        sizes = {"covariances": math.prod(rows.shape[:-2]), "rows in each": rows.shape[-2]}
+        size = rows.size // rows.shape[-1] * rows.shape[-2] * rows.dtype.itemsize
+        check_memory(size, sizes, "Ask for `variances` in their place.")
+    return _view(form, name, dispersion)
 
 
 @compiled
-def view(form: Form, name: str, dispersion: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """The covariances (`"cov"`) or their factors (`"factor"`), from the dispersions of a form."""
+def _view(form: Form, name: str, dispersion: Held) -> Array:
+    def one(held: Scatter | Kept) -> Array:
+        if isinstance(held, Kept):
+            return getattr(moments(held.x, held.log_weights)[1], name)()[..., 0]
+        return getattr(jax.tree.map(lambda a: a[..., None], held), name)()[..., 0]
+
     dispersion = with_sharding(dispersion, PartitionSpec())
-    stacked = jnp.moveaxis(dispersion.reshape(-1, *dispersion.shape[-2:]), 0, -1)
-    return jnp.moveaxis(getattr(form, name)(stacked), -1, 0).reshape(dispersion.shape)
+    leading = jax.tree.leaves(dispersion)[0].shape[:-2]
+    flat = jax.tree.map(
+        lambda a: a.reshape(math.prod(leading), *a.shape[len(leading) :]), dispersion
+    )
+    if isinstance(dispersion, Scatter | Kept):
+        found = jax.lax.map(one, flat)
+    else:
+        stacked = jnp.moveaxis(flat, 0, -1)
+        wanted = (
+            diagonal(form.cov(stacked)) if name == "variances" else getattr(form, name)(stacked)
+        )
+        found = jnp.moveaxis(wanted, -1, 0)
+    return found.reshape(*leading, *found.shape[1:])
+
+
+def formed(name: str) -> property:
+    """In place of a result's field: members' covariances are formed only when asked for."""
+    return property(lambda self: view(Cholesky(), "cov", self._scatters[name]))
+
+
+def assemble(plain: Callable[..., T], sampled: Callable[..., T], **fields: PyTree) -> T:
+    """A result, of the kind that has `formed` fields if any of them is members' covariance."""
+    scatters = {
+        name: fields.pop(name)
+        for name in list(fields)
+        if isinstance(fields[name], Scatter) and name[0] != "_"
+    }
+    return sampled(**fields, _scatters=scatters) if scatters else plain(**fields)
 
 
 class Outcome(eqx.Module):
@@ -81,7 +132,7 @@ class State(Outcome):
     u: Array | None
     _form_and_clock: np.ndarray | None = eqx.field(repr=False)
     # The dispersion. Pickles name this field, here and in FilterResult.
-    _held: Float[Array, "n n"] = eqx.field(repr=False)
+    _held: Float[Array, "n n"] | Kept = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
     _origin: Origin | None = eqx.field(repr=False)
     _remainder: Array | None = eqx.field(repr=False)
@@ -97,6 +148,17 @@ class State(Outcome):
         """A root of the covariance, `[n, n]`: lower triangular, or `W Σ^½` under `SVD()`."""
         return view(self._form, "factor", self._held)
 
+    @property
+    def members(self) -> Float[Array, "count n"] | None:
+        """The members of an `Ensemble` or of `Particles`, `[count, n]`; otherwise None."""
+        return self._held.x.mT if isinstance(self._held, Kept) else None
+
+    @property
+    def weights(self) -> Float[Array, " count"] | None:
+        """The weights of `Particles`, which add up to one; otherwise None."""
+        logs = self._held.log_weights if isinstance(self._held, Kept) else None
+        return None if logs is None else jax.nn.softmax(logs)
+
     def save(self, path: FilePath) -> None:
         """Write all that resuming needs to a versioned `.npz`, atomically and with no pickle."""
         if is_traced(self):
@@ -109,11 +171,13 @@ class State(Outcome):
             "zoned": self._origin and self._origin.zoned,
             "columns": self._columns and dataclasses.astuple(self._columns),
         }
-        arrays = {
+        held: dict = {"dispersion": self._held}
+        if isinstance(self._held, Kept):
+            held = dict(zip(_KEPT, self._held, strict=True))
+        arrays = held | {
             "status": self.status,
             "t": np.asarray(self.t, np.float64),
             "mean": self.mean,
-            "dispersion": self._held,
             "remainder": self._remainder,
             "u": self.u,
             "origin": self._origin and np.array(self._origin.dates),
@@ -179,13 +243,28 @@ def _mark(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None
 
 
 def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> tuple[State, np.dtype]:
-    mean, dispersion, status, t = (arrays[name] for name in ("mean", "dispersion", "status", "t"))
-    runs = mean.shape[:-1]
-    if not mean.ndim or dispersion.shape != (*mean.shape, mean.shape[-1]) or status.shape != runs:
+    mean, status, t = (arrays[name] for name in ("mean", "status", "t"))
+    runs, sampled = mean.shape[:-1], "members" in arrays
+    held = arrays["members" if sampled else "dispersion"]
+    shapes = {
+        "status": runs,
+        "draws": runs,
+        "distinct": runs,
+        "log_weights": (*runs, held.shape[-1]),
+    }
+    shapes |= {"members": (*mean.shape, held.shape[-1]), "member_remainders": held.shape}
+    shapes |= {"dispersion": mean.shape + mean.shape[-1:]}
+    if not mean.ndim or any(arrays[a].shape != shapes[a] for a in shapes if a in arrays):
         raise ValueError("its arrays do not fit together")
-    belief = Gaussian(jnp.asarray(mean), jnp.asarray(dispersion), jnp.asarray(status))
-    kept = jnp.asarray(arrays["remainder"]) if "remainder" in arrays else no_remainder(belief.mean)
-    belief = belief._replace(remainder=kept)
+    if sampled:
+        parts = held, *map(arrays.get, _KEPT[1:3]), *(arrays[name] for name in _KEPT[3:])
+        belief = Gaussian._make(jax.tree.map(jnp.asarray, (mean, Kept._make(parts), status, None)))
+    else:
+        belief = Gaussian(jnp.asarray(mean), jnp.asarray(held), jnp.asarray(status))
+        kept = (
+            jnp.asarray(arrays["remainder"]) if "remainder" in arrays else no_remainder(belief.mean)
+        )
+        belief = belief._replace(remainder=kept)
     u = jnp.asarray(arrays["u"]) if "u" in arrays else None
     origin = None if header["zoned"] is None else Origin(tuple(arrays["origin"]), header["zoned"])
     form = _FORMS[header["form"]](**header["options"])

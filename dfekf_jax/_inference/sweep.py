@@ -37,6 +37,7 @@ def sweep(
     # Reverse mode keeps only beliefs, and computes the rest again when it gets there.
     def cross_and_visit(carry: tuple[Belief, Array], entry: tuple[Row, Reading]) -> tuple:
         (belief, spent), (row, reading) = carry, entry
+        belief = estimator.depart(belief, row.interval.length > 0)
         if estimator.scheme.tol is None:
             belief, steps = _on_mesh(estimator, belief, row.interval, mesh), row.interval.substeps
         else:

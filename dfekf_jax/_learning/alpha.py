@@ -16,7 +16,7 @@ from .._inference.options import Keywords
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._linalg.arrays import epsilon
-from .._method.method import DEFAULT_METHOD, Method
+from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._method.transforms import DerivativeFree, default_alpha
 from .._model.model import Model
 from .._runtime.callbacks import came_from_callback, reraising
@@ -57,6 +57,7 @@ def tune_alpha(
         **options: `filter`'s keywords, except `gate`.
     """
     refuse_gate(options)
+    refuse_sampler("tune_alpha", method)
     job = job_for(model, times, ys, method, options)
     if not isinstance(method.transform, DerivativeFree):
         raise ValueError(f"`method` needs the DerivativeFree transform, not {method.transform!r}.")

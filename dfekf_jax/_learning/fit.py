@@ -15,7 +15,7 @@ from .._data.timeline import pick
 from .._inference.job import Job
 from .._inference.options import Keywords, Models
 from .._inference.passes import report, warn_of_rounding
-from .._method.method import DEFAULT_METHOD, Method
+from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
 from .._runtime.settings import library_settings
@@ -23,7 +23,7 @@ from .checks import check_innovations, check_mesh
 from .coordinates import Coordinates, filled, name_entries
 from .curvature import sharpened, unidentified
 from .objective import Objective
-from .problem import Build, built, job_for, pose, refuse_gate
+from .problem import FIT_BY_OPTAX, Build, built, job_for, pose, refuse_gate
 from .result import FitResult, Live, Spread  # pickles of release 4d6fa09 look for the first here
 from .search import Search
 
@@ -70,6 +70,7 @@ def fit(
         **options: `filter`'s keywords, except `gate`.
     """
     refuse_gate(options)
+    refuse_sampler("fit", method, FIT_BY_OPTAX)
     steps, space = as_count("steps", steps), Coordinates(params, positive, bounds)
     count = len(space.start)
     if stderr:

@@ -15,7 +15,7 @@ from .._inference.options import Keywords
 from .._inference.passes import Verdict, forward
 from .._inference.status import raise_on_failure
 from .._linalg.arrays import negligible
-from .._method.method import DEFAULT_METHOD, Method
+from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._model.model import Model
 from .._runtime.settings import library_settings
 from .._runtime.tracing import replaced
@@ -64,6 +64,7 @@ def choose_mesh(
         limit: The most steps to try in one interval, before giving up with an error.
         **options: `filter`'s keywords.
     """
+    refuse_sampler("choose_mesh", method)
     tol, limit = float(as_positive("tol", tol)), as_count("limit", limit)
     lengths = job_for(model, times, ys, method, options).data.timeline.lengths
     scheme = method.scheme

@@ -19,7 +19,7 @@ from .._inference.options import Models, as_options
 from .._inference.passes import Verdict, forward
 from .._inference.prepare import prepare, shared_model
 from .._linalg.arrays import diagonal
-from .._method.method import Method
+from .._method.method import AnyMethod, Method, refuse_sampler
 from .._model.closures import is_plain, opened
 from .._model.model import Model
 from .._runtime.lanes import some_runs
@@ -27,6 +27,10 @@ from .._runtime.recipes import record
 from .coordinates import filled
 
 Build = Callable[[PyTree], Models | tuple[Models, Method]]
+FIT_BY_OPTAX = (
+    "A random likelihood has no maximum to confirm. Follow jax.grad of log_likelihood with Optax, "
+    "with a new key at each step."
+)
 
 
 def job_for(
@@ -50,8 +54,9 @@ def refuse_gate(options: Mapping[str, object]) -> None:
 def built(build: Build, params: PyTree, method: Method) -> tuple[Models, Method]:
     """What `build` returns, with `method` if it names none."""
     model: PyTree = build(params)
-    if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], Method):
+    if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], AnyMethod):
         model, method = model
+        refuse_sampler("fit", method, FIT_BY_OPTAX)
     if not isinstance(model[0] if isinstance(model, list | tuple) and model else model, Model):
         raise TypeError(
             f"`build` must return a Model, a list of them, or either with a Method, not {model!r}."

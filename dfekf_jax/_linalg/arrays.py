@@ -15,6 +15,8 @@ from .kernels import MAX_ROWS, is_small, total
 Vector = Float[Array, "rows runs"]
 Matrix = Float[Array, "rows columns runs"]
 Flags = Bool[Array, " runs"]
+# Columns, or only the entries of columns that are diagonal.
+Compact = Float[Array, "rows *columns runs"]
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -131,3 +133,11 @@ def matvec(a: Matrix, x: Vector) -> Vector:
 def gram(a: Matrix) -> Matrix:
     """`A Aᵀ`, the covariance that the columns stand for."""
     return matmul(a, transpose(a))
+
+
+def combine(a: Compact, weights: Vector) -> Vector:
+    return a * weights if a.ndim == 2 else matvec(a, weights)
+
+
+def variances_of(a: Compact) -> Vector:
+    return a * a if a.ndim == 2 else squared_lengths(a)

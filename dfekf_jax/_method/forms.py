@@ -71,6 +71,10 @@ class Form(eqx.Module):
         """The columns to push through a function, and where they could not be found."""
         return dispersion, jnp.zeros(1, bool)
 
+    def as_roots(self, dispersion: Matrix, columns: Matrix) -> Matrix:
+        """Columns that came from `columns(dispersion)`, as they would have come from a root."""
+        return columns
+
     def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:
         """Those of columns that came from pushing `columns(dispersion)` through a function."""
         return squared_lengths(columns)
@@ -242,6 +246,9 @@ class _Textbook(Conventional):
 
     def weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
         return matmul(columns, dispersion)
+
+    def as_roots(self, dispersion: Matrix, columns: Matrix) -> Matrix:
+        return matmul(columns, self.factor(dispersion))
 
     def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:
         return weighted_variances(dispersion, columns)

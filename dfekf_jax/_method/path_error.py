@@ -1,9 +1,11 @@
-"""The error of a Runge-Kutta step on a simulated path, judged before its noise is drawn."""
+"""The error of a Runge-Kutta step on simulated paths, judged before its noise is drawn."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._linalg.arrays import Vector, largest, matvec, squared_lengths
+from .._linalg.arrays import Matrix, Vector, combine, largest, variances_of
 from .._model.points import Points
 from .._model.system import System
 from .dormand_prince import flow_with_error, slope_and_rounding
@@ -15,28 +17,48 @@ _FARTHEST = 8
 # Its multiples give one mixture of the sources that favours no direction.
 _GOLDEN_ANGLE = 2.39996
 _STEPS_REMEMBERED = 16
+# Simpson's rule for the noise is as good as `tol` where the flow is this much better.
+_MARGIN = 16
+# The most steps that curvature or a varying diffusion may ask for in one interval.
+_MOST_FOR_NOISE = 256
+_MAX_SCOUTS = 16
+
+
+class _Trial(NamedTuple):
+    """The flow from a state, and from two and more standard deviations of noise on either side."""
+
+    points: Matrix
+    deviations: Vector  # of the noise of one step
+    increments: Matrix
+    errors: Matrix
+    variations: Matrix  # of the slope over the step
+
+
+def _try(system: System, stage: Stage, x: Vector) -> _Trial:
+    g = system.diffusion(stage.inside(0), x)
+    pattern = np.cos(np.arange(g.shape[-2]) * _GOLDEN_ANGLE).astype(x.dtype)[:, None]
+    reach = jnp.sqrt(stage.step) * combine(g, pattern)
+    # A black box may refuse points that lie very far out.
+    far = 2 if system.opaque else _FARTHEST
+    points = x[:, None] + np.array([0, 2, -2, far, -far], x.dtype)[:, None] * reach[:, None]
+    increment, error, slopes = flow_with_error(
+        lambda node, x: system.drift(stage.inside(node), x), stage.step, Points.of(points)
+    )
+    # A point outside the drift's domain says nothing of the step.
+    inside = ~jnp.isnan(slopes[0].array).any(axis=0)
+    found = increment.array, error.array, slopes[-1].array - slopes[0].array
+    deviations = jnp.sqrt(stage.step * variances_of(g))
+    return _Trial(points, deviations, *(jnp.where(inside, array, 0) for array in found))
 
 
 def path_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
     """That of the flow from `x`, and from as far on either side as the noise might move it."""
-    g = system.diffusion(stage.inside(0), x)
-    pattern = np.cos(np.arange(g.shape[1]) * _GOLDEN_ANGLE).astype(x.dtype)[:, None]
-    reach = jnp.sqrt(stage.step) * matvec(g, pattern)
-    # A black box may refuse points that lie very far out.
-    far = 2 if system.opaque else _FARTHEST
-    spread = np.array([0, 2, -2, far, -far], x.dtype)[:, None]
-    points = Points.of(x[:, None] + spread * reach[:, None])
-    increment, error, slopes = flow_with_error(
-        lambda node, x: system.drift(stage.inside(node), x), stage.step, points
-    )
-    # A point outside the drift's domain says nothing of the step.
-    inside = ~jnp.isnan(slopes[0].array).any(axis=0)
-    increments, errors, variations = (
-        jnp.where(inside, array, 0)
-        for array in (increment.array, error.array, slopes[-1].array - slopes[0].array)
-    )
-    response = jnp.abs(increments[:, 1] - increments[:, 2]) / 2
-    noise = 2 * jnp.sqrt(stage.step * squared_lengths(g)) + response
+    return _judge(system, stage, x, _try(system, stage, x), tol)
+
+
+def _judge(system: System, stage: Stage, x: Vector, trial: _Trial, tol: float) -> Error:
+    _, deviations, increments, errors, variations = trial
+    noise = 2 * deviations + jnp.abs(increments[:, 1] - increments[:, 2]) / 2
     # The far points need only be stable.
     errors = (jnp.abs(errors) * np.array([1, 1, 1, 1e-4, 1e-4], x.dtype)[:, None]).max(axis=1)
     variations = stage.step * jnp.abs(variations[:, :3]).max(axis=1)
@@ -55,3 +77,60 @@ def path_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
     allowed += jnp.where(kinked & (stage.kinks > 0), tol * widening * whole, 0)
     modest = ~largest(~(errors <= whole / 1000))
     return Error(errors, allowed, largest(kinked), modest, straddled=jnp.zeros_like(modest))
+
+
+def members_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
+    """That of a step which all members share, judged on a few of them.
+
+    A path need only be plausible, but members must have the right moments. So the step is also kept
+    short enough for the drift to be nearly straight across its noise, and the diffusion level.
+    """
+    now, spread = stage.inside(0), x.std(axis=1, keepdims=True)
+    scouts = _scouts(x, system.slopes(now, x[:, None])[:, 0])
+    trial = _try(system, stage, scouts)
+    error = _judge(system, stage, scouts, trial, tol / _MARGIN)
+    error = worst(error._replace(allowed=error.allowed + tol / _MARGIN * spread))
+
+    def typical(values: Vector) -> Vector:
+        return jnp.sqrt(jnp.mean(jnp.nan_to_num(values, nan=0) ** 2, axis=1, keepdims=True))
+
+    def ratio(size: Vector, allowed: Vector) -> Vector:
+        return jnp.where(size > 0, size / allowed, 0)
+
+    here, ahead, behind = jnp.unstack(trial.increments[:, :3], axis=1)
+    noise, bend = typical(trial.deviations), typical(ahead + behind - 2 * here) / 8
+    # By what factor the step is too long.
+    excess = jnp.sqrt(ratio(bend, tol**0.5 / 4 * (noise + spread) + tol * typical(here)))
+    if system.constant_g_star is None:
+        sides = (system.diffusion(now, trial.points[:, i]) for i in (1, 2))
+        change = stage.step * variances_of(next(sides) - next(sides)) / 16
+        excess = jnp.maximum(excess, ratio(typical(jnp.sqrt(change)) ** 2, 4 * tol * noise**2))
+    excess = jnp.minimum(excess, _MOST_FOR_NOISE * stage.step / stage.interval.length)
+    return error._replace(size=jnp.maximum(error.size, excess**5))
+
+
+def _scouts(x: Vector, slopes: Vector) -> Vector:
+    """A few members as they come, and of each of as many groups the most unusual one."""
+    count = x.shape[1]
+    groups = min(max(count // 16, 2), _MAX_SCOUTS)
+    if count <= 2 * groups:
+        return x
+
+    def distances(values: Vector) -> Vector:
+        squares = (values - values.mean(axis=1, keepdims=True)) ** 2
+        scales = squares.mean(axis=1, keepdims=True)
+        return jnp.sum(squares / jnp.where(scales > 0, scales, 1), axis=0)
+
+    size = -(-count // groups)
+    scores = jnp.pad(distances(x) + distances(slopes), (0, groups * size - count))
+    firsts = np.arange(groups) * size
+    chosen = jnp.concatenate([firsts, firsts + scores.reshape(groups, size).argmax(axis=1)])
+    return x.at[:, chosen].get(mode="clip")
+
+
+def worst(error: Error) -> Error:
+    """The errors of many members as that of their one run."""
+    ratios = jnp.where(error.size == 0, 0, error.size / error.allowed)
+    size = jnp.where(jnp.isnan(ratios), jnp.inf, ratios).max(axis=1, keepdims=True)
+    kinked, modest = error.kinked.any(keepdims=True), error.modest.all(keepdims=True)
+    return Error(size, jnp.ones_like(size), kinked, modest, jnp.zeros_like(kinked))

@@ -46,6 +46,8 @@ class Scheme(eqx.Module):
     error_order: ClassVar[int]
     exhausted: ClassVar[Status] = Status.TOO_MANY_SUBSTEPS
     splits_noise: ClassVar[bool] = False
+    # Whether its noise only scales the diffusion, which may then be the vector of a diagonal.
+    scales_diffusion: ClassVar[bool] = False
     _default_substeps: ClassVar[int]
 
     def __init__(
@@ -143,6 +145,7 @@ class EulerMaruyama(Scheme):
     """
 
     order: ClassVar[int] = 1
+    scales_diffusion: ClassVar[bool] = True
     _default_substeps: ClassVar[int] = 512
 
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
@@ -210,6 +213,7 @@ class RungeKutta(Scheme):
     order: ClassVar[int] = 4
     error_order: ClassVar[int] = 5
     splits_noise: ClassVar[bool] = True
+    scales_diffusion: ClassVar[bool] = True
     _default_substeps: ClassVar[int] = 16
 
     def __init__(

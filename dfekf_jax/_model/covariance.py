@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._data.arrays import Numbers, as_finite, as_floats, first_index, working_dtype
-from .._linalg.arrays import Flags, Matrix, all_finite, epsilon, identity, safe_sqrt
+from .._linalg.arrays import Compact, Flags, all_finite, epsilon, identity, safe_sqrt
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.triangular import triangularise
 from .._runtime.devices import place_like
@@ -94,13 +94,14 @@ def is_diagonal(cov: Covariance) -> bool:
     return entries(cov).ndim < 3
 
 
-def root(cov: Covariance, size: int) -> tuple[Matrix, Flags]:
+def root(cov: Covariance, size: int, compact: bool = False) -> tuple[Compact, Flags]:
     """A lower triangular root and whether it is valid. `cov` has the runs on its last axis."""
     array = entries(cov)
     finite = all_finite(array)
     if is_diagonal(cov):
         deviations = jnp.abs(array) if isinstance(cov, Factor) else safe_sqrt(array)
-        return identity(size, array.dtype) * deviations, finite & all_finite(deviations)
+        unit = jnp.ones((size, 1), array.dtype) if compact else identity(size, array.dtype)
+        return unit * deviations, finite & all_finite(deviations)
     if isinstance(cov, Factor):
         return triangularise(array, 0), finite
     lower, valid = semidefinite_root(array)

@@ -12,7 +12,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.timeline import Moment
-from .._linalg.arrays import Flags, Matrix, Vector, matmul
+from .._linalg.arrays import Compact, Flags, Matrix, Vector, matmul
 from .._runtime.tracing import primitives_in
 from .bounds import Bounds, inside
 from .components import Parts, by_components, join, split
@@ -40,7 +40,7 @@ Unread = Bool[Array, "m ..."]
 class Noise(NamedTuple):
     """The noise of a reading."""
 
-    root: Matrix
+    root: Compact
     valid: Flags
     diagonal: bool
     undefined: Unread  # components that were not read and have no variance; their rows are zero
@@ -55,6 +55,7 @@ class System:
 
     `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
+    If it is `compact`, a diagonal diffusion stays a vector.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class System:
         now: Moment,
         m: int | None = None,
         sources: tuple[int, ...] | None = None,
+        compact: bool = False,
     ) -> None:
         self._sources = sources
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
@@ -82,8 +84,10 @@ class System:
             self._g = jax.jit(self._exact_on_bounds(diffusion))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
-        self._q_root, self.valid = root(_shared(model.diffusion_cov, dtype), q)
-        self.constant_g_star: Matrix | None = None
+        self._q_root, self.valid = root(
+            _shared(model.diffusion_cov, dtype), q, compact and len(shape) < 2
+        )
+        self.constant_g_star: Compact | None = None
         if not callable(model.diffusion):
             self.constant_g_star = self._times_q_root(_shared(model.diffusion, dtype))
 
@@ -127,7 +131,7 @@ class System:
         """`drift` on the columns of a matrix."""
         return self.drift(now, Points.of(x)).array
 
-    def diffusion(self, now: Moment, mean: Vector) -> Matrix:
+    def diffusion(self, now: Moment, mean: Vector) -> Compact:
         """`G* = G Q^½`."""
         if self.constant_g_star is not None:
             return self.constant_g_star
@@ -148,7 +152,7 @@ class System:
 
         return at_points(guarded, (now, unread), Points.of(x)).array
 
-    def reading_noise(self) -> ReadingNoise:
+    def reading_noise(self, compact: bool = False) -> ReadingNoise:
         """The noise of a reading, as a function. A constant `R` is factorised once, here."""
         m = self.m
 
@@ -159,7 +163,7 @@ class System:
         if not callable(given := self.model.observation_cov):
             # With `observation_dist`, what is read through it has no noise of its own.
             cov = _shared(check(jnp.zeros(()) if given is None else given), self.dtype)
-            constant = Noise(*root(cov, m), is_diagonal(cov), jnp.zeros((m, 1), bool))
+            constant = Noise(*root(cov, m, compact), is_diagonal(cov), jnp.zeros((m, 1), bool))
             return lambda now, mean, unread=None: constant
         fn = jax.jit(self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype))))
 
@@ -171,21 +175,26 @@ class System:
         def varying(now: Moment, mean: Vector, unread: Unread | None = None) -> Noise:
             unread = jnp.zeros((m, 1), bool) if unread is None else unread
             cov, undefined = at_means(where_defined, (now, unread), self.maps.seen(mean))
-            return Noise(*root(cov, m), is_diagonal(cov), undefined)
+            return Noise(*root(cov, m, compact), is_diagonal(cov), undefined)
 
         return varying
 
     def wrap(self, difference: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
         """A difference of readings, with its angles brought into [−π, π]."""
-        m, angles = len(difference), self.model.angles
-        if not angles:
+        if not self.model.angles:
             return difference
+        turns = jnp.round(difference / (2 * np.pi))
+        return difference - jnp.where(self.is_angle(difference), 2 * np.pi * turns, 0)
+
+    def is_angle(self, readings: Float[Array, "m ..."]) -> np.ndarray:
+        m, angles = len(readings), self.model.angles
         if not all(-m <= index < m for index in angles):
             raise ValueError(f"`angles` is {angles}, but a reading has only {m} components.")
-        is_angle = np.isin(np.arange(m), np.mod(angles, m)).reshape(m, *[1] * (difference.ndim - 1))
-        return difference - jnp.where(is_angle, 2 * np.pi * jnp.round(difference / (2 * np.pi)), 0)
+        return np.isin(np.arange(m), np.mod(angles, m)).reshape(m, *[1] * (readings.ndim - 1))
 
-    def _times_q_root(self, g: Array) -> Matrix:
+    def _times_q_root(self, g: Array) -> Compact:
+        if self._q_root.ndim == 2:
+            return g * self._q_root
         return matmul(g, self._q_root) if g.ndim == 3 else jnp.expand_dims(g, -2) * self._q_root
 
     def _bind(self, name: str, finish: Callable[[PyTree], T]) -> Callable[[Moment, Array], T]:
@@ -253,11 +262,11 @@ class System:
         return jnp.atleast_1d(value)
 
 
-def prior_of(model: Model, dtype: np.dtype) -> tuple[Vector, Matrix, Flags]:
+def prior_of(model: Model, dtype: np.dtype, compact: bool = False) -> tuple[Vector, Compact, Flags]:
     """The prior's mean, a lower triangular root of its covariance, and whether that is valid."""
     n = len(model.initial_mean)
     check_size("initial_cov", model.initial_cov, n, f"`initial_mean` has {n} entries")
-    return _shared(model.initial_mean, dtype), *root(_shared(model.initial_cov, dtype), n)
+    return _shared(model.initial_mean, dtype), *root(_shared(model.initial_cov, dtype), n, compact)
 
 
 def _cast(value: PyTree, dtype: np.dtype) -> PyTree:

@@ -115,6 +115,14 @@ def with_sharding(tree: T, spec: PartitionSpec, mesh: Mesh | AbstractMesh | None
     return jax.tree.map(resharded, tree)
 
 
+def spread_over(array: jax.Array, mesh: Mesh | None) -> jax.Array:
+    """Have the compiler share out the last axis, and the work on it, among the devices."""
+    if mesh is None:
+        return array
+    spec = PartitionSpec(*[None] * (array.ndim - 1), mesh.axis_names)
+    return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
+
+
 def on_each_shard(fn: Callable[[jax.Array], T], array: jax.Array) -> T:
     """`fn(array)`, where `fn` treats the entries of an explicitly sharded axis independently.
 

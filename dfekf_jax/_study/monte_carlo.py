@@ -15,7 +15,8 @@ from .._inference.job import Job
 from .._inference.options import Gate, Options
 from .._inference.passes import warn_of_rounding
 from .._inference.prepare import prepare
-from .._method.method import DEFAULT_METHOD, Method, check_method
+from .._inference.sampling import warn_of_strain
+from .._method.method import DEFAULT_METHOD, AnyMethod, Method, check_method
 from .._method.schemes import RungeKutta, Scheme
 from .._model.model import Model, check_model
 from .._runtime.files import FilePath
@@ -43,7 +44,7 @@ def monte_carlo(
     key: PRNGKeyArray,
     model: Model,
     times: Times,
-    methods: Mapping[str, Method] | None = None,
+    methods: Mapping[str, AnyMethod] | None = None,
     *,
     runs: int,
     truth: Model | None = None,
@@ -67,7 +68,8 @@ def monte_carlo(
         key: A JAX random key.
         model: What the filters assume.
         times: `[K]` numbers or dates.
-        methods: `{name: Method}`. The default is `{"default": Method()}`.
+        methods: `{name: method}`, each a `Method`, an `Ensemble` or `Particles`. The default
+            is `{"default": Method()}`.
         runs: How many runs, at most 1e8.
         truth: The model that is simulated, if it is not `model`.
         scheme: How the truth is simulated. The default is a fine `RungeKutta`, sized to the model.
@@ -115,7 +117,10 @@ def monte_carlo(
         "truth": identity.digest((truth, truth.angles)),
     }
     size = _chunk_size(chunk, runs, jobs["model"])
-    _check_memory(runs, len(methods), jobs["model"]._replace(runs=size))
+    each = [prepare(model, times, None, m, options)._replace(runs=size) for m in methods.values()]
+    _check_memory(runs, each)
+    if bound:
+        jobs["truth"].check_memory(jobs["truth"].n ** 2, "Pass bound=False.")
     simulator = functools.cache(
         lambda: Truth(key, truth, times, scheme, start, size, options._replace(gate=None))
     )
@@ -139,7 +144,7 @@ def monte_carlo(
     return Study(record)
 
 
-def _check_methods(methods: object) -> dict[str, Method]:
+def _check_methods(methods: object) -> dict[str, AnyMethod]:
     if not (isinstance(methods, Mapping) and methods and all(isinstance(n, str) for n in methods)):
         raise TypeError(
             f'`methods` must be a dictionary such as {{"name": Method()}}, not {methods!r}.'
@@ -165,7 +170,7 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     return -(-share // -(-share // largest))
 
 
-def _substeps(model: Model, times: Times, method: Method, options: Options) -> np.ndarray:
+def _substeps(model: Model, times: Times, method: AnyMethod, options: Options) -> np.ndarray:
     """Between each reading and the one before."""
     line = prepare(model, times, None, method, options).data.timeline
     if line.stops is None:
@@ -174,8 +179,10 @@ def _substeps(model: Model, times: Times, method: Method, options: Options) -> n
     return np.maximum.reduceat(np.asarray(line.substeps), firsts, axis=1)
 
 
-def _check_memory(runs: int, methods: int, chunk: Job) -> None:
-    chunk.check_memory(chunk.n * (chunk.n + 3) + 5, "Give a smaller `chunk`.")
+def _check_memory(runs: int, chunks: list[Job]) -> None:
+    for chunk in chunks:
+        chunk.check_memory(chunk.held(chunk.n) + 3 * chunk.n + 5, "Give a smaller `chunk`.")
+    methods = len(chunks)
     causes = {"`runs`": runs, "`methods`": methods}
     check_memory(runs * methods * _BYTES_FOR_A_RUN, causes, "Split the study.", on_host=True)
 
@@ -188,7 +195,7 @@ def _read(path: FilePath | None) -> Record | None:
     return record
 
 
-def _as_begun(methods: dict[str, Method], record: Record) -> dict[str, Method]:
+def _as_begun(methods: dict[str, AnyMethod], record: Record) -> dict[str, AnyMethod]:
     """In a study from release 4d6fa09, the default scheme stands for the default of that time."""
     if Probes(record.probes).complete:
         return methods
@@ -236,6 +243,7 @@ def _advance(
 ) -> Iterator[str]:
     """Add to the record's tallies, and yield a method's name whenever its tally has grown."""
     runs, size, tallies, compiled = record.settings["runs"], source.size, record.tallies, set()
+    strained: set[str] = set()
     stride = size * jax.process_count()
     for begin in range(min(tally.done for tally in tallies.values()), runs, stride):
         first = begin + size * jax.process_index()
@@ -251,6 +259,8 @@ def _advance(
             if tallies[name].done >= min(begin + stride, runs):
                 continue
             job = prepare(model, source.times, ys, method, options, batch=True)
+            if job.data.indices is not None:
+                job = job._replace(data=job.data._replace(indices=job.data.indices + first))
             if name not in compiled:
                 jax.block_until_ready(job.run(score, states, wanted=0))
             clock = time.perf_counter()
@@ -260,6 +270,12 @@ def _advance(
             scores = jax.tree.map(lambda field, new=new: field[new], scores)
             if name not in compiled and len(scores.imprecise):
                 warn_of_rounding(job.setup, scores.imprecise)
+            if (
+                name not in strained
+                and len(scores.status)
+                and warn_of_strain(job.setup.sampler, scores.strain)
+            ):
+                strained.add(name)
             compiled.add(name)
             tallies[name] = tallies[name].then(processes.merged(Tally.of(scores, seconds), size))
             yield name

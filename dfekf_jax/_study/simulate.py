@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
-from .._estimators.path import path_for
+from .._estimators.path import Chance, path_for
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.options import Options
 from .._inference.prepare import prepare
@@ -23,11 +23,11 @@ from .._runtime.tracing import is_traced, replaced
 def _paths(
     setup: Setup, data: Data, indices: Array, key: PRNGKeyArray, draw_start: bool
 ) -> tuple[Array, Array, Array]:
-    system, prior, rows = unpack(setup, data, len(indices))
+    system, prior, rows = unpack(setup, data, len(indices), sampled=True)
     if setup.model.bounds is not None:  # starts come from the prior itself, cut off at the bounds
         prior = setup._replace(model=replaced(setup.model, bounds=None)).prior(None, len(indices))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-    path = path_for(system, setup.method.scheme, keys, draw_start)
+    path = path_for(system, setup.method.scheme, Chance(keys), draw_start)
     _, (states, ys), _ = sweep(path, prior, rows, None, setup.mesh)
     return path.start(prior).x, states, ys
 

@@ -9,7 +9,9 @@ from jaxtyping import Array
 
 from .._inference.job import Data, Setup
 from .._inference.passes import forward
-from .._linalg.arrays import diagonal, matvec
+from .._inference.sampling import Strain
+from .._linalg.arrays import diagonal, matvec, transpose
+from .._linalg.scatter import Scatter
 from .._linalg.triangular import factorise
 from .bands import SPOILT_BY_GATING
 
@@ -24,6 +26,7 @@ class Scores(NamedTuple):
     nis_dof: Array
     status: Array
     imprecise: Array
+    strain: Strain | None
 
 
 def score(setup: Setup, data: Data, states: Array) -> Scores:
@@ -33,7 +36,14 @@ def score(setup: Setup, data: Data, states: Array) -> Scores:
 
     def normalise(entry: tuple[Array, Array]) -> tuple[Array, Array]:
         error, dispersion = entry
-        inverse = factorise(setup.method.form.factor(dispersion), 0)[2]
+        if isinstance(dispersion, Scatter) and dispersion.columns is not None:
+            # Few members span a subspace, and only the error within it can be judged.
+            _, basis, inverse = factorise(transpose(dispersion.columns), 0)
+            error, inverse = matvec(basis, error), transpose(inverse)
+        elif isinstance(dispersion, Scatter):
+            inverse = factorise(dispersion.root(), 0)[2]
+        else:
+            inverse = factorise(setup.method.form.factor(dispersion), 0)[2]
         return jnp.sum(matvec(inverse, error) ** 2, axis=0), jnp.sum(diagonal(inverse) > 0, axis=0)
 
     nees, nees_dof = jax.lax.map(normalise, (errors, track.filtered.dispersion))
@@ -54,6 +64,7 @@ def score(setup: Setup, data: Data, states: Array) -> Scores:
         nis_dof,
         track.verdict.status,
         track.verdict.imprecise,
+        track.verdict.strain,
     )
 
 

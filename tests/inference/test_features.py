@@ -49,12 +49,11 @@ def noise(t, z, scale, u):
     return dk.Normal(z, scale)
 
 
-def model(events=EVENTS, amounts=AMOUNTS, scale=0.5, t0=0):
+def model(events=EVENTS, amounts=AMOUNTS, scale=0.5, t0=0, **readings):
     return dk.Model(
         drift=drift,
         diffusion=G,
         observation=observation,
-        observation_dist=noise,
         initial_mean=[1, -0.5],
         initial_cov=0.5,
         t0=t0,
@@ -62,6 +61,7 @@ def model(events=EVENTS, amounts=AMOUNTS, scale=0.5, t0=0):
         events=dk.Events(events, jump, amounts),
         bounds=(-50, 50),
         project=unchanged,
+        **readings or {"observation_dist": noise},
     )
 
 

@@ -217,3 +217,10 @@ def test_influenza(recordings):
         *(b.vertices for b in bands),
     ):
         assert (array >= 0).all()
+
+
+def test_particles_confirm_the_likelihood_of_influenza(recordings):
+    rows = pd.read_csv(recordings / "influenza.csv", parse_dates=["date"])
+    arguments = epidemic({"beta": 1.78, "gamma": 0.47}), rows.date, rows.in_bed
+    found = dk.filter(*arguments, dk.Particles(20_000, key=jax.random.key(0)))
+    assert abs(found.log_likelihood - dk.log_likelihood(*arguments)) < 1.5

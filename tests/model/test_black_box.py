@@ -63,7 +63,7 @@ def test_a_black_box_matches_its_traceable_twin(call):
     boxed, traced = (call(model, TIMES, YS, METHOD, inputs=U) for model in (BOXED, TWIN))
     close(boxed.means, traced.means)
     close(boxed.covs, traced.covs)
-    assert SHAPES == [(3, 2)] * 6
+    assert [(3, 2)] * (12 if call is dk.smooth else 6) == SHAPES  # which fits the readings too
 
 
 def test_a_batch_keeps_a_failed_run_from_the_box():

@@ -134,3 +134,11 @@ def test_a_black_box_inside_shard_map():
         out_specs=ROWS,
     )
     close(jax.jit(mapped)(YS), exact(YS))
+
+
+def test_one_run_shares_its_members_among_the_devices():
+    method = dk.Particles(8 * 4096, key=jax.random.key(0), scheme=dk.EulerMaruyama(1))
+    shared = dk.filter(base(), [1, 2], [3, -1], method)
+    assert len(shared.final.members.sharding.device_set) == 8
+    close(shared.means, jax.jit(lambda: dk.filter(base(), [1, 2], [3, -1], method).means)())
+    assert dk.forecast(base(), shared.final, [3], method).ok

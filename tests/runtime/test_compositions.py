@@ -103,8 +103,14 @@ TRANSFORMATIONS = {
 
 
 METHODS = {"default": dk.Method(), "fixed": dk.Method(scheme=dk.RungeKutta(2))}
-# Compiling is the cost. All calls share the loop, so for most of them these take a fixed mesh.
-DEAR = {"checkpoint", "grad of grad"}
+METHODS |= {
+    "iterated": dk.Method(scheme=dk.RungeKutta(2), iterations=2),
+    "ensemble": dk.Ensemble(9, key=KEY, scheme=dk.RungeKutta(2)),
+    "particles": dk.Particles(200, key=KEY, scheme=dk.RungeKutta(2), resample_below=0),
+}
+# Compiling is the cost. All calls share the loop, which `log_likelihood` takes through everything.
+# The others add nothing to step control, so most of their rows take a fixed mesh.
+OWN_STEPS = {"jit", "grad"}
 COMPOUND = {"vmap of grad", "grad of shard_map"}
 QUICK = {"jit", "vmap", "shard_map", "export", "grad"}
 
@@ -116,8 +122,11 @@ def rows():
                 call, name, "default", marks=() if name in QUICK else pytest.mark.slow
             )
         elif name not in COMPOUND:
-            mesh = "fixed" if name in DEAR else "default"
+            mesh = "default" if name in OWN_STEPS else "fixed"
             yield pytest.param(call, name, mesh, marks=pytest.mark.slow)
+    for method in "iterated", "ensemble", "particles":
+        for name in "vmap", "shard_map", "export", "hessian":
+            yield pytest.param("log_likelihood", name, method, marks=pytest.mark.slow)
 
 
 @functools.cache
@@ -130,7 +139,8 @@ def derivatives(call, method, h=1e-3):
 def test_a_call_under_a_transformation(call, name, method):
     order, transform = TRANSFORMATIONS[name]
     found = transform(functools.partial(CALLS[call], method=METHODS[method]))(AT)
-    tolerance = (1e-10, 2e-5, 2e-4)[order]
+    # Members' draws are in single precision, whose rounding may differ between programs.
+    tolerance = (1e-10 if isinstance(METHODS[method], dk.Method) else 1e-6, 2e-5, 2e-4)[order]
     close(found, derivatives(call, method)[order], rtol=tolerance, atol=tolerance)
 
 

@@ -1,0 +1,170 @@
+"""The square-root ensemble filter, which takes the components of a reading one after another.
+
+This is Whitaker and Hamill's update. With `localisation`, each state has an update of its own, in
+which a reading's variance is divided by its weight, as in Hunt, Kostelich and Szunyogh's filter.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._data.status import Status
+from .._data.timeline import Moment
+from .._linalg.arrays import (
+    Compact,
+    Flags,
+    Matrix,
+    Vector,
+    diagonal,
+    gram,
+    identity,
+    matmul,
+    negligible,
+    safe_sqrt,
+    variances_of,
+)
+from .._linalg.scatter import Scatter
+from .._linalg.triangular import cholesky, invert_lower
+from .._method.samplers import Ensemble
+from .._runtime.tracing import vary_like
+from .members import Members, Outcome, compare, masked
+from .prediction import blank
+from .protocol import only_where
+from .swarm import Swarm, mean_of, weights_of
+
+# How many numbers the local updates have under way at once, so that they stay in the cache.
+_CHUNK = 2**16
+
+
+class _Analysis(NamedTuple):
+    """Here the last axis holds updates that are taken side by side."""
+
+    shift: Vector
+    columns: Matrix
+    distance: Array
+    log_det: Array
+    singular: Flags
+
+
+class EnsembleFilter(Members[Ensemble]):
+    """Its likelihood is that of the members' mean and covariance, without `localisation`."""
+
+    def read(self, swarm: Swarm, now: Moment, y: Vector) -> Outcome:
+        x, seen, count = swarm.sample.x, ~jnp.isnan(y), self.count
+        weights, used, scale = weights_of(None, x), seen.any(axis=0), math.sqrt(count - 1)
+        mean = mean_of(x, weights)
+        inflation = jnp.asarray(self.sampler.inflation, x.dtype)
+        before = (x - mean) * jnp.where(used, jnp.where(inflation > 0, inflation, jnp.nan), 1)
+        z, undefined = self.observe(mean + before, now, y)
+        expected, after = self.about_mean(z, weights)
+        noise = self.path.noise(now, mean, ~seen)
+        value = self.system.wrap(jnp.where(seen, jnp.where(seen, y, 0) - expected, 0))
+
+        before, read = before / scale, jnp.where(seen, after, 0) / scale
+        root, local = masked(noise, seen), self.sampler.localisation is not None
+        whole = _analyse(before[: 0 if local else None, :, None], read[..., None], value, root)
+        shift, columns, singular = whole.shift, whole.columns[..., 0], whole.singular
+
+        def moved() -> tuple[Swarm, Flags]:
+            own = self._locally(before, read, value, root) if local else (shift, columns, singular)
+            sample = self.path.shifted(swarm.sample, own[0] + (own[1] * scale - (x - mean)))
+            return self.project(swarm._replace(sample=sample), now), own[2]
+
+        swarm, singular = only_where(used, moved, (swarm, jnp.zeros_like(used)))
+        cov = Scatter.of(after, weights * (count / (count - 1))).with_noise(noise.root, weights)
+        cov = cov.without(undefined | noise.undefined)
+        constant = seen.sum(dtype=y.dtype) * math.log(2 * math.pi)
+        total = -(whole.distance + whole.log_det + constant) / 2
+        innovation = compare(y, blank(undefined, expected), cov, value, total, whole.distance)
+        checks = (
+            (~noise.valid & used, Status.INVALID_COVARIANCE),
+            (singular | whole.singular, Status.SINGULAR_INNOVATION),
+        )
+        return Outcome(swarm, innovation, checks)
+
+    def _locally(
+        self, before: Vector, read: Vector, value: Vector, root: Compact
+    ) -> tuple[Vector, Vector, Flags]:
+        (n, count), near = before.shape, self.sampler._near
+        given = jnp.asarray(self.sampler.localisation, before.dtype)
+        if given.shape != (n, len(read)):
+            raise ValueError(
+                f"`localisation` must have shape {n, len(read)}, a row for each state and a column "
+                f"for each component of a reading, but its shape is {given.shape}."
+            )
+        near = jnp.broadcast_to(jnp.arange(len(read)), given.shape) if near is None else near
+        tapers = safe_sqrt(jnp.maximum(jnp.take_along_axis(given, near, axis=1), 0))
+        cov = None if root.ndim == 2 else gram(root)[..., 0]
+
+        @jax.checkpoint
+        def chunk(entry: tuple[Array, Array, Array]) -> _Analysis:
+            own, near, taper = (array.T for array in entry)
+            counts = taper > 0
+            if cov is None:
+                noise = jnp.where(counts, root[near, 0], 1)
+            else:
+                unit = identity(len(near), cov.dtype)
+                noise = cholesky(
+                    jnp.where(counts & counts[:, None], cov[near[:, None], near], unit)
+                )
+            rows = jnp.moveaxis(read[near], -1, 1) * taper[:, None]
+            return _analyse(own[None], rows, value[near, 0] * taper, noise)
+
+        chunks = -(-n * count * min(near.shape[1], count) // _CHUNK)
+        size = -(-n // min(chunks, n))
+        parts = jax.tree.map(
+            lambda a: jnp.pad(a, ((0, -n % size), (0, 0))).reshape(-1, size, a.shape[1]),
+            (before, near, tapers),
+        )
+        found = lax.map(chunk, parts)
+        columns = jnp.moveaxis(found.columns[:, 0], 1, 2).reshape(-1, count)
+        return found.shift.reshape(-1, 1)[:n], columns[:n], found.singular.any(keepdims=True)[0]
+
+
+def _analyse(before: Matrix, after: Matrix, innovation: Vector, root: Compact) -> _Analysis:
+    """Condition the columns `before` on a reading whose columns are `after`.
+
+    Each component changes all rows by a matrix of rank one. Where there are more rows than members,
+    the identity takes those changes, and is applied to the rows afterwards.
+    """
+    log_det = jnp.zeros_like(innovation[0])
+    singular = log_det > 0
+    if root.ndim == 3:
+        inverse, pivots = invert_lower(root), diagonal(root)
+        singular |= (pivots**2 <= negligible(root.dtype) ** 2 * variances_of(root)).any(axis=0)
+        after, innovation = matmul(inverse, after), jnp.sum(inverse * innovation, axis=1)
+        log_det, root = log_det + 2 * jnp.log(pivots).sum(axis=0), jnp.ones_like(innovation)
+    m, count, lanes = after.shape
+    direct = m + len(before) <= 2 * count
+
+    def take(carry: tuple[Matrix, Vector], entry: tuple) -> tuple[tuple, tuple]:
+        (rows, shifts), (i, own, value, noise) = carry, entry
+        row = rows[i] if direct else jnp.sum(own[:, None] * rows, axis=0)
+        value -= shifts[i] if direct else jnp.sum(own * shifts, axis=0)
+        variance = jnp.sum(row * row, axis=0) + noise**2
+        cross = jnp.sum(rows * row, axis=1)
+        rows -= (cross / (variance + noise * jnp.sqrt(variance)))[:, None] * row
+        return (rows, shifts + cross * (value / variance)), (value, variance)
+
+    unit = jnp.broadcast_to(identity(count, after.dtype), (count, count, lanes))
+    rows = jnp.concatenate([after, before]) if direct else unit
+    start = vary_like((rows, jnp.zeros_like(rows[:, 0])), after, innovation)
+    (rows, shifts), (values, variances) = lax.scan(
+        take, start, (jnp.arange(m), after, innovation, root)
+    )
+    if direct:
+        shift, columns = shifts[m:], rows[m:]
+    else:
+        shift, columns = jnp.sum(before * shifts, axis=1), matmul(before, rows)
+    lost = variances <= negligible(after.dtype) ** 2 * jnp.sum(after * after, axis=1)
+    return _Analysis(
+        shift,
+        columns,
+        jnp.sum(values**2 / variances, axis=0),
+        log_det + jnp.log(variances).sum(axis=0),
+        singular | (lost & (root == 0)).any(axis=0),
+    )

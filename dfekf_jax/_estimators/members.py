@@ -1,0 +1,178 @@
+"""What an ensemble and particles share: members that move as simulated paths do."""
+
+import abc
+from typing import Generic, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
+
+from .._data.status import Check, Codes, Status, first_failure
+from .._data.timeline import Moment
+from .._linalg.arrays import Compact, Flags, Matrix, Vector, beside, identity
+from .._linalg.scatter import Scatter
+from .._linalg.triangular import triangularise
+from .._method.path_error import worst
+from .._method.samplers import Sampler
+from .._method.schemes import Scheme
+from .._method.stage import Error, Stage
+from .._model.maps import Maps
+from .._model.system import Noise, System, Unread
+from .._runtime.devices import spread_over
+from .._runtime.tracing import HostOrTraced
+from .filter import Health, Innovation, Update
+from .path import Sample, moved_to, path_for
+from .prediction import blank
+from .protocol import Controlled, Gaussian
+from .swarm import Swarm, Weights, begin, chance_for, estimate, keep, mean_of, weights_of
+
+Settings = TypeVar("Settings", bound=Sampler)
+
+
+class Outcome(NamedTuple):
+    """What a reading does to the members, and what may be wrong with that."""
+
+    swarm: Swarm
+    innovation: Innovation
+    checks: tuple[Check, ...]
+
+
+class Members(Controlled[Swarm, Vector, Update], Generic[Settings]):
+    """All members take the same steps. Each draw has a number, which a State carries on."""
+
+    reads_gaps = True
+
+    def __init__(
+        self,
+        system: System,
+        scheme: Scheme,
+        sampler: Settings,
+        run: HostOrTraced | None,
+        devices: Mesh | None,
+    ) -> None:
+        self.system, self.scheme, self.count = system, scheme, sampler.count
+        self.sampler, self.devices = sampler, devices
+        self.path = path_for(system, scheme, chance_for(sampler, run), draw_start=True)
+
+    def start(self, prior: Gaussian) -> Swarm:
+        return self._spread(begin(self.system.maps, self.sampler, self.path.chance, prior))
+
+    def kept(self, swarm: Swarm, now: Moment) -> Gaussian:
+        return keep(self.system.maps, swarm, now)
+
+    def _spread(self, swarm: Swarm) -> Swarm:
+        return swarm._replace(
+            sample=swarm.sample._replace(x=spread_over(swarm.sample.x, self.devices))
+        )
+
+    def fewest_steps(self, asked: Array) -> Array:
+        if self.system.maps.bounds is not None:
+            return self.path.fewest_steps(asked)
+        steps = super().fewest_steps(asked)
+        return self.path.fewest_steps(steps)
+
+    def move(self, swarm: Swarm, stage: Stage) -> tuple[Swarm, Error | None]:
+        sample, error = self.path.move(swarm.sample, stage)
+        idle = (stage.step == 0) & (stage.noise_scale == 0)
+        return self._drawn(swarm, sample, idle), error and worst(error)
+
+    def _drawn(self, swarm: Swarm, sample: Sample, idle: Flags) -> Swarm:
+        """A stage that only pads the mesh must not change the draws that follow."""
+        draws = jnp.where(idle, swarm.sample.draws, sample.draws)
+        return self._spread(swarm._replace(sample=sample._replace(draws=draws)))
+
+    def failed(self, swarm: Swarm) -> Flags:
+        return (swarm.status != 0) | ~jnp.isfinite(swarm.sample.x).all() | ~self.system.valid
+
+    def arrive(self, swarm: Swarm, now: Moment, fault: Codes) -> Swarm:
+        swarm = self._drawn(
+            swarm, self.path.arrive(swarm.sample, now, fault), swarm.sample.owed == 0
+        )
+        checks = (fault != 0, fault), (~self.system.valid, Status.INVALID_COVARIANCE)
+        return swarm._replace(status=first_failure(swarm.status, *checks))
+
+    def jump(self, swarm: Swarm, t: Array, value: PyTree) -> Swarm:
+        return swarm._replace(sample=self.path.jump(swarm.sample, t, value))
+
+    def project(self, swarm: Swarm, now: Moment) -> Swarm:
+        if not self.system.maps.projects:
+            return swarm
+        x, weights = swarm.sample.x, weights_of(swarm.log_weights, swarm.sample.x)
+        moved = _projected(self.system.maps, now, x, mean_of(x, weights))
+        return swarm._replace(sample=moved_to(self.system.maps, swarm.sample, moved))
+
+    def observe(self, x: Vector, now: Moment, y: Vector) -> tuple[Vector, Unread]:
+        """Each member's exact reading, and the components that are neither read nor defined."""
+        z = self.system.observe(now, x[:, None], jnp.isnan(y))[:, 0]
+        undefined = jnp.isnan(y) & ~jnp.isfinite(z).all(axis=1, keepdims=True)
+        return jnp.where(undefined, 0, z), undefined
+
+    def about_mean(self, z: Vector, weights: Weights) -> tuple[Vector, Vector]:
+        """The mean of readings and their deviations. Angles gather around their circular mean."""
+        if self.system.model.angles:
+            fixed = jax.lax.stop_gradient(z - z[:, :1])
+            turn = jnp.arctan2(mean_of(jnp.sin(fixed), weights), mean_of(jnp.cos(fixed), weights))
+            centre = jax.lax.stop_gradient(z[:, :1] + turn)
+            z = jnp.where(self.system.is_angle(z), centre + self.system.wrap(z - centre), z)
+        mean = mean_of(z, weights)
+        return mean, z - mean
+
+    @abc.abstractmethod
+    def read(self, swarm: Swarm, now: Moment, y: Vector) -> Outcome:
+        """Take in the components of `y` that are not NaN."""
+
+    def condition(self, swarm: Swarm, now: Moment, y: Vector) -> tuple[Swarm, Update]:
+        if y is None:  # a prediction alone
+            return swarm, None
+        predicted, distinct = estimate(self.system.maps, swarm, now), swarm.distinct
+        swarm, innovation, checks = self.read(swarm, now, y)
+        status = first_failure(
+            predicted.status,
+            (jnp.isinf(y).any(axis=0), Status.INFINITE_READING),
+            *checks,
+            (~jnp.isfinite(innovation.log_likelihood), Status.NOT_FINITE),
+        )
+        swarm = swarm._replace(status=status, distinct=jnp.full_like(distinct, self.count))
+        filtered, health = estimate(self.system.maps, swarm, now), None
+        if swarm.log_weights is not None:
+            weights = weights_of(swarm.log_weights, swarm.sample.x)
+            health = Health(1 / jnp.sum(weights**2, keepdims=True), distinct)
+        failed = filtered.status != 0
+        record = Update(
+            predicted._replace(status=filtered.status), filtered, filtered, innovation, health
+        )
+        record = jax.tree.map(lambda a: blank(failed, a) if a.dtype.kind == "f" else a, record)
+        innovation = record.innovation._replace(
+            log_likelihood=jnp.where(failed, -jnp.inf, innovation.log_likelihood)
+        )
+        return swarm._replace(status=filtered.status), record._replace(innovation=innovation)
+
+
+def compare(
+    y: Vector, expected: Vector, cov: Scatter, value: Vector, log_likelihood: Array, distance: Array
+) -> Innovation:
+    used, held = ~jnp.isnan(y).all(axis=0), cast(Matrix, cov)
+    terms = jnp.where(used, log_likelihood, 0), blank(~used, distance)
+    never = jnp.zeros_like(used)
+    return Innovation(expected, held, blank(jnp.isnan(y), value), held, *terms, never, never)
+
+
+def masked(noise: Noise, seen: Array) -> Compact:
+    """The root of the noise, with unit noise of their own for the components that are not seen."""
+    if noise.root.ndim == 2:
+        return jnp.where(seen, noise.root, 1)
+    filler = identity(len(seen), noise.root.dtype) * ~seen
+    return triangularise(beside(jnp.where(seen[:, None], noise.root, 0), filler), 0)
+
+
+def _projected(maps: Maps, now: Moment, x: Vector, mean: Vector) -> Vector:
+    """Each member projected, except across a cut, such as a wrapped angle's, that parts them.
+
+    Beyond a cut, a member's move differs from the mean's but not from its own neighbour's.
+    """
+    points, moves = maps.project(now, jnp.stack([x, x + (x - mean) / 16], axis=1))
+    centre, shared = (array[:, 0] for array in maps.project(now, mean[:, None]))
+    cut = 16 * jnp.abs(moves[:, 1] - moves[:, 0]) < 1e-3 * jnp.abs(moves[:, 0] - shared)
+    nearer = jnp.abs(x + shared - centre) < jnp.abs(points[:, 0] - centre)
+    return jnp.where(cut & nearer, x + shared, points[:, 0])
