@@ -5,9 +5,15 @@ nav:
   - models.md
   - features.md
   - methods.md
+  - estimators.md
   - fitting.md
   - pipelines.md
   - studies.md
+  - Worked examples:
+      - worked/dosing.md
+      - worked/epidemic.md
+      - worked/attitude.md
+      - worked/reactors.md
   - errors.md
   - migrating.md
   - paper.md

@@ -7,7 +7,7 @@ standard deviations of the process noise and the sensor noise.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from .problems import Problem
 Run = Callable[[jax.Array, jax.Array], tuple[jax.Array, ...]]
 
 
-class _Plain(NamedTuple):
+class Plain(NamedTuple):
     """A problem in the terms that the peers take."""
 
     f: Callable
@@ -33,10 +33,10 @@ class _Plain(NamedTuple):
     noise_cov: jax.Array  # over one interval
 
 
-_PLAIN: dict[str, _Plain] = {}
+_PLAIN: dict[str, Plain] = {}
 
 
-def _plain(problem: Problem) -> _Plain:
+def plain(problem: Problem) -> Plain:
     """The discrete-time peers need one process covariance for all intervals. They are given the
     true noise integral, averaged along a true path, for nothing."""
     if problem.name not in _PLAIN:
@@ -49,7 +49,7 @@ def _plain(problem: Problem) -> _Plain:
 
         first = dk.predict(model, dk.init(model, exact), step, exact)
         n, m, r = len(first.mean), problem.ys.shape[-1], model.observation_cov
-        _PLAIN[problem.name] = _Plain(
+        _PLAIN[problem.name] = Plain(
             lambda x: model.drift(0.0, x, model.args),
             lambda x: model.observation(0.0, x, model.args),
             jnp.eye(n) * model.diffusion,
@@ -62,7 +62,7 @@ def _plain(problem: Problem) -> _Plain:
     return _PLAIN[problem.name]
 
 
-def _rk4_map(p: _Plain, substeps: int) -> Callable:
+def rk4_map(p: Plain, substeps: int) -> Callable:
     """A loop: unrolled, it was slower to run and far slower to compile."""
     h = p.step / substeps
 
@@ -78,11 +78,11 @@ def _rk4_map(p: _Plain, substeps: int) -> Callable:
 def dynamax(problem: Problem, substeps: int) -> Run:
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
-    p = _plain(problem)
+    p = plain(problem)
 
     def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
         q, r = scales[0] ** 2 * p.noise_cov, (scales[1] * p.r_root) ** 2
-        params = ParamsNLGSSM(p.mean, p.cov, _rk4_map(p, substeps), q, p.h, r)
+        params = ParamsNLGSSM(p.mean, p.cov, rk4_map(p, substeps), q, p.h, r)
         result = extended_kalman_filter(
             params, ys, output_fields=["filtered_means", "filtered_covariances"]
         )
@@ -95,8 +95,8 @@ def cuthbert(problem: Problem, substeps: int) -> Run:
     from cuthbert import filter as run_filter
     from cuthbert.gaussian import moments
 
-    p, model = _plain(problem), problem.model
-    flow, q_root = _rk4_map(p, substeps), jnp.linalg.cholesky(p.noise_cov)
+    p, model = plain(problem), problem.model
+    flow, q_root = rk4_map(p, substeps), jnp.linalg.cholesky(p.noise_cov)
     prior_root = jnp.eye(len(p.mean)) * jnp.sqrt(model.initial_cov)
 
     def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
@@ -113,9 +113,29 @@ def cuthbert(problem: Problem, substeps: int) -> Run:
 
 
 def cd_dynamax(problem: Problem, substeps: int) -> Run:
-    p = _plain(problem)
+    p = plain(problem)
     settings = {"dt0": p.step / substeps, "max_steps": substeps + 1}  # for its default, Dopri5
     return cd_dynamax_filter(p.f, p.h, p.g, p.r_root, (p.mean, p.cov), problem.times, settings)
+
+
+class _Function(NamedTuple):
+    fn: Callable
+
+    def f(self, x: jax.Array, u: None = None, t: jax.Array | None = None) -> jax.Array:
+        return self.fn(x)
+
+
+def cd_dynamax_model(
+    f: Callable, h: Callable, g: jax.Array, r_root: jax.Array, prior: tuple[jax.Array, jax.Array]
+) -> tuple:
+    from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as parts
+
+    matrix = parts.LearnableMatrix
+    return parts.ParamsCDNLGSSM(
+        parts.ParamsLGSSMInitial(parts.LearnableVector(prior[0]), matrix(prior[1])),
+        parts.ParamsCDNLGSSMDynamics(_Function(f), matrix(g), matrix(jnp.eye(len(g))), 1.0),
+        parts.ParamsCDNLGSSMEmissions(_Function(h), matrix(r_root**2)),
+    )
 
 
 def cd_dynamax_filter(
@@ -128,26 +148,12 @@ def cd_dynamax_filter(
     settings: dict,
 ) -> Run:
     """The prior is at the first of the `times`, and the `settings` go to Diffrax."""
-    from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as parts
     from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import inference_ekf
 
-    class Function(NamedTuple):
-        fn: Callable
-
-        def f(self, x: jax.Array, u: Any = None, t: Any = None) -> jax.Array:
-            return self.fn(x)
-
     options = inference_ekf.EKFHyperParams(diffeqsolve_settings=settings)
-    matrix = parts.LearnableMatrix
 
     def run(scales: jax.Array, ys: jax.Array) -> tuple[jax.Array, ...]:
-        params = parts.ParamsCDNLGSSM(
-            parts.ParamsLGSSMInitial(parts.LearnableVector(prior[0]), matrix(prior[1])),
-            parts.ParamsCDNLGSSMDynamics(
-                Function(f), matrix(scales[0] * g), matrix(jnp.eye(len(g))), 1.0
-            ),
-            parts.ParamsCDNLGSSMEmissions(Function(h), matrix((scales[1] * r_root) ** 2)),
-        )
+        params = cd_dynamax_model(f, h, scales[0] * g, scales[1] * r_root, prior)
         result = inference_ekf.extended_kalman_filter(
             params,
             ys,

@@ -32,6 +32,21 @@ def example1() -> Problem:
     return _simulated("Example 1", dk.paper.example1(0.1), dk.paper.TIMES, 100, 64, "mean")
 
 
+def pendulum(step: float = 0.1) -> Problem:
+    """The README's model, with 100 readings of its angle."""
+    model = dk.Model(
+        drift=lambda t, x, args: jnp.array([x[1], -args["g"] * jnp.sin(x[0])]),
+        diffusion=[0.0, 0.5],
+        observation=lambda t, x, args: x[:1],
+        observation_cov=0.01,
+        initial_mean=[1.5, 0.0],
+        initial_cov=[0.1, 1.0],
+        args={"g": 9.81},
+        t0=0,
+    )
+    return _simulated("Pendulum", model, step * np.arange(1, 101), 10, 16, "draw")
+
+
 def _lorenz96(t: jax.Array, x: jax.Array, args: None) -> jax.Array:
     return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
 

@@ -10,8 +10,8 @@ import dfekf_jax as dk
 from .models import ROOT
 
 PAGES = {
-    path.name: blocks
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    str(path.relative_to(ROOT)): blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if (
         blocks := re.findall(
             r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M

@@ -6,10 +6,12 @@ That axis has length one for a single series, and for whatever all runs of a bat
 from collections.abc import Sequence, Sized
 from typing import NamedTuple, TypeGuard, TypeVar, cast
 
+import jax
 import numpy as np
 from jax.core import Tracer
 from jax.typing import DTypeLike
 
+from .._runtime.devices import on_cpu
 from .._runtime.tracing import HostOrTraced, is_traced, namespace
 from .arrays import Number, Numbers, as_finite, as_floats, first_index
 from .clock import Origin, Times, read_times
@@ -39,7 +41,7 @@ class Schedule(NamedTuple):
         count = self.times.shape[1]
         if ys.shape[1] != count:
             raise ValueError(f"`times` has {count} entries, but `ys` has {ys.shape[1]} readings.")
-        if isinstance(self.padding, np.ndarray) and isinstance(ys, np.ndarray):
+        if isinstance(self.padding, np.ndarray) and not is_traced(ys) and self.padding.any():
             untimed = self.padding & ~np.isnan(ys).all(axis=2)
             if untimed.any():
                 raise ValueError(
@@ -149,11 +151,13 @@ def read_clock(
 
 
 def read_readings(name: str, given: Numbers, dtype: DTypeLike, *, batch: bool) -> HostOrTraced:
-    """Readings as `[runs, K, m]`. In a batch an infinite one is left to fail its own run.
+    """Readings as `[runs, K, m]`. In a batch an infinite one is left to fail its own run, so
+    one that is on a GPU can stay there.
 
     A flat series of nothing but gaps does not say how long a reading is, and gets `m = 0`.
     """
-    ys = as_floats(name, given, dtype)
+    there = batch and isinstance(given, jax.Array) and given.dtype == dtype and not on_cpu()
+    ys = cast(jax.Array, given) if there else as_floats(name, given, dtype)
     if ys.ndim - batch not in (1, 2) or not ys.size:
         expected = "(runs, K, m) or (runs, K)" if batch else "(K, m) or (K,)"
         raise ValueError(f"`{name}` must have shape {expected} and not be empty, not {ys.shape}.")

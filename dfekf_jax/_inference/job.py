@@ -28,7 +28,7 @@ from .._model.model import Model
 from .._model.several import Differences, with_numbers
 from .._model.system import System, prior_of
 from .._runtime.devices import Place
-from .._runtime.lanes import many_runs, one_run
+from .._runtime.lanes import Size, many_runs, one_run
 from .._runtime.limits import check_memory
 from .._runtime.tracing import HostOrTraced
 from .mesh import Mesh
@@ -147,16 +147,19 @@ class Job(NamedTuple):
             bound = Partial(_one_by_one, program, self.setup, **shared)
         if self.runs is None:
             return one_run(bound, *data, place=self.place)
-        return many_runs(bound, data, self.runs, large=self.large, wanted=wanted, place=self.place)
+        return many_runs(bound, data, self.runs, size=self.size, wanted=wanted, place=self.place)
 
     def ask(self, question: Callable[[Setup, Data], HostFloat]) -> bool:
         """What tracing tells of the model: a static answer, known under a transformation too."""
         return bool(self._replace(runs=None).run(question))
 
     @property
-    def large(self) -> bool:
-        """Whether one run's matrices or members fill the vector lanes by themselves."""
-        return self.n > MAX_ROWS or self.setup.sampler is not None
+    def size(self) -> Size:
+        """That of one run, with two covariances of each kind for each time."""
+        n, m, sampler = self.n, self.m, self.setup.sampler
+        numbers = WORKSPACE * (n + m) * (n + m if sampler is None else sampler.count)
+        numbers += 2 * self.data.timeline.times.shape[1] * (self.held(n) + self.held(m) + n + m)
+        return Size(n > MAX_ROWS or sampler is not None, numbers * self.setup.dtype.itemsize)
 
     def held(self, size: int) -> int:
         """How many numbers a result holds for one covariance of this size."""

@@ -13,12 +13,14 @@ MAX_SUBSTEPS = 10**8
 MAX_TRIES = 50_000
 # Reverse mode stores all the stages of an even mesh's interval at once, so this bounds its memory.
 _MAX_EVEN = 4096
+# A GPU waits for the host at each turn of a loop of unknown length, so idle stages are the cheaper.
+_MOST_PADDING = 2
 
 
 class Mesh(eqx.Module):
     """The layout of the loop over an interval's stages.
 
-    Outside any transformation it says nothing of the counts, so that new ones compile nothing.
+    In an eager call on a CPU it says nothing of the counts, so that new ones compile nothing.
     """
 
     max_tries: np.int32 = eqx.field(default=np.int32(MAX_TRIES))
@@ -27,19 +29,25 @@ class Mesh(eqx.Module):
     limit: int = eqx.field(static=True, default=MAX_SUBSTEPS)  # on the stages of any interval
 
 
-def lay_out(scheme: Scheme, schedule: Schedule, eager: bool) -> tuple[HostOrTraced, Mesh]:
+def lay_out(
+    scheme: Scheme, schedule: Schedule, eager: bool, cpu: bool
+) -> tuple[HostOrTraced, Mesh]:
     """The substeps of each interval, `[runs, K]`, and the loop that takes them."""
-    substeps = _count(scheme, schedule)
+    substeps = count_substeps(scheme, schedule)
     most = int(substeps.max()) if isinstance(substeps, np.ndarray) else scheme.max_substeps or 0
     if scheme.tol is not None:
         tries = min(scheme.max_substeps or MAX_TRIES + 2 * most, MAX_SUBSTEPS)
         return substeps, Mesh(np.int32(tries), limit=MAX_SUBSTEPS if eager else _round_up(tries))
-    if eager:
+    if eager and cpu:
         return substeps, Mesh()
     stages = scheme.stages(max(most, 0))
-    even = isinstance(substeps, np.ndarray) and substeps.max(axis=0).min() == most
+    even = isinstance(substeps, np.ndarray) and (
+        substeps.max(axis=0).min() == most
+        or (not cpu and most <= _MOST_PADDING * substeps.max(axis=0).mean())
+    )
     return substeps, Mesh(
-        even=stages if even and 0 < stages <= _MAX_EVEN else None, limit=_round_up(stages)
+        even=stages if even and 0 < stages <= _MAX_EVEN else None,
+        limit=_round_up(stages),
     )
 
 
@@ -47,7 +55,7 @@ def bounded_by(scheme: Scheme, readings: Schedule) -> Scheme:
     """Rows between the readings only shorten the intervals, even if their times are traced."""
     if scheme.max_step is None or scheme.max_substeps or scheme.tol or is_traced(readings.lengths):
         return scheme
-    return replaced(scheme, max_substeps=int(_count(scheme, readings).max()) + 1)
+    return replaced(scheme, max_substeps=int(count_substeps(scheme, readings).max()) + 1)
 
 
 def _round_up(limit: int) -> int:
@@ -55,7 +63,7 @@ def _round_up(limit: int) -> int:
     return 16 ** -(-max(limit, 1).bit_length() // 4) - 1
 
 
-def _count(scheme: Scheme, schedule: Schedule) -> HostOrTraced:
+def count_substeps(scheme: Scheme, schedule: Schedule) -> HostOrTraced:
     lengths, intervals = schedule.lengths, schedule.lengths.shape[1]
     if scheme.max_step is None:
         _refuse_excess((scheme.substeps or 0) * intervals, "Lower `substeps`.")

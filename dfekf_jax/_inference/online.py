@@ -33,12 +33,13 @@ from .._model.maps import Maps
 from .._model.model import Model
 from .._runtime.devices import find_place
 from .._runtime.lanes import Single, one_run
-from .._runtime.tracing import is_traced, namespace, replaced
+from .._runtime.tracing import is_traced, namespace, replaced, unchecked
 from .job import Data, Setup, unpack
 from .options import Gate, Options
 from .passes import estimator_for, warn_of_rounding
 from .prepare import (
     event_table,
+    next_interval,
     open_state,
     prepare,
     refuse_uncountable,
@@ -46,8 +47,9 @@ from .prepare import (
     shared_setup,
     start_of,
 )
+from .repeats import Step
 from .sampling import Strain, warn_of_strain
-from .state import State, as_state, assemble, formed
+from .state import State, as_state, formed
 from .sweep import sweep
 
 T = TypeVar("T")
@@ -211,8 +213,15 @@ def predict(
     if u_end is not None:
         options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
     times = t[None] if isinstance(t, np.ndarray | Array) else [t]
+    step = Step(_predict, model, method, state, None, t, u_end)
+    if step.setup and u_end is None and (found := next_interval(model, method, state, times)):
+        belief, seen = step.run(step.setup, found)
+        end, form = found.timeline.times[0, 0], step.setup.method.form
+        return as_state(belief, end, seen, form, state._origin, state._columns)
     job = prepare(model, times, None, method, options, times_name="t")
-    return job.state(*job.run(_predict))
+    if step.setup is not None or job.setup.sampler is not None:
+        return job.state(*job.run(_predict))
+    return job.state(*step.run(job.setup, job.data, place=job.place))
 
 
 def _update(
@@ -258,7 +267,8 @@ def update(
         gate: A chi-square probability beyond which the reading counts as missing, or one for each
             component.
     """
-    setup = shared_setup(model, method, required(state), gate, y)
+    step = Step(_update, model, method, required(state), gate, y, u)
+    setup = step.setup or shared_setup(model, method, state, gate, y)
     state, y, (u,) = _named(state, y, u=u)
     xp = namespace(state.t)
     t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
@@ -269,7 +279,7 @@ def update(
     if u is not None:
         carried = Single(as_finite("u", u, setup.dtype))
     now = Moment._make([Single(t), carried])
-    place = find_place(model, method, state, y, u)
+    place = None if step.setup else find_place(model, method, state, y, u)
     y = one_run(Partial(_no_reading, setup), now, place=place) if y is None else y
     y = as_floats("y", y, setup.dtype)
     if y.ndim > 1:
@@ -279,11 +289,13 @@ def update(
         wrong = np.isfinite(y) & ~is_count(y)
         if wrong.any() and one_run(Partial(_reads_counts, setup), now, place=place):
             refuse_uncountable("y", y, wrong)
-    belief, innovation, health, seen = one_run(
-        Partial(_update, setup), resumed, now, Single(y.reshape(-1)), place=place
+    belief, innovation, health, seen = step.run(
+        setup, resumed, now, Single(y.reshape(-1)), place=place
     )
-    fields = {"innovation": innovation.value, "innovation_cov": innovation.cov}
-    fields |= {"log_likelihood": innovation.log_likelihood, "gated": innovation.gated}
-    info = assemble(UpdateInfo, SampledInfo, **fields, ess=health and health.ess)
-    warn_of_strain(setup.sampler, health and Strain(health, None, None), depth=3)
+    rest = innovation.log_likelihood, innovation.gated, health and health.ess
+    if setup.sampler is None:
+        info = unchecked(UpdateInfo, innovation.value, innovation.cov, *rest)
+    else:
+        info = unchecked(SampledInfo, innovation.value, *rest, {"innovation_cov": innovation.cov})
+        warn_of_strain(setup.sampler, health and Strain(health, None, None), depth=3)
     return as_state(belief, t, seen, setup.method.form, state._origin, state._columns), info

@@ -1,5 +1,6 @@
 """From the arguments of a public call to a job, with everything checked that is concrete."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from .._data.clock import Dates, HostFloat, Origin, Times, read_times
 from .._data.labels import Columns, by_name, check_row_order
 from .._data.merge import Others, insert, merge
 from .._data.series import (
+    Schedule,
     pad_like,
     pad_readings,
     read_clock,
@@ -28,15 +30,16 @@ from .._method.transforms import Jacobian
 from .._model.distributions import is_count
 from .._model.model import Model, active_sources, check_model
 from .._model.several import stack_models
-from .._runtime.devices import find_place
+from .._runtime.devices import find_place, on_cpu
 from .._runtime.lanes import Single
 from .._runtime.limits import check_memory
 from .._runtime.settings import library_settings
 from .._runtime.tracing import HostOrTraced, is_eager, is_traced, namespace, replaced
 from . import sampling
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
-from .mesh import bounded_by, lay_out
+from .mesh import bounded_by, count_substeps, lay_out
 from .options import Gate, Models, Options, read_gate
+from .repeats import Step
 from .state import State
 
 _STATES = "init(model) or result.final"
@@ -114,7 +117,7 @@ def prepare(
         others = Others(events, values, knots, timed, seen)
         rows, stops, inputs, carried = merge(schedule, others, inputs, carried, interpolate)
         scheme = bounded_by(scheme, schedule)
-    substeps, mesh = lay_out(scheme, rows, is_eager())
+    substeps, mesh = lay_out(scheme, rows, is_eager(), on_cpu(place))
     timeline = Timeline(rows.start, rows.times, rows.lengths, substeps, inputs, carried, stops)
     sources = None if scheme.tol is None or len(models) > 1 else active_sources(setup.model)
     setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
@@ -132,11 +135,32 @@ def prepare(
             RuntimeWarning,
             stacklevel=4,
         )
-    if setup.model.observation_dist is not None and isinstance(given, np.ndarray):
-        shown = given if batch else given[0]
+    if setup.model.observation_dist is not None and given is not None and not is_traced(given):
+        shown = np.asarray(given if batch else given[0])
         if (wrong := np.isfinite(shown) & ~is_count(shown)).any() and reads_counts(job):
             refuse_uncountable("ys", shown, wrong)
     return job
+
+
+def next_interval(model: Model, method: AnyMethod, state: State, times: Times) -> Data | None:
+    """What `prepare` makes of one more time, unless anything about that needs its attention."""
+    start, scheme = state.t, method.scheme
+    if not isinstance(start, float) or math.isnan(start):
+        return None
+    if scheme.max_step and (scheme.tol or not on_cpu()):  # whose mesh depends on the interval
+        return None
+    end = read_times("t", times, model.time_unit, state._origin, numeric=True)[0][None]
+    if not start <= end.item() < math.inf:
+        return None
+    schedule = Schedule(np.array([start]), end, end - start, state._origin)
+    resumed, carried = open_state(state, None)
+    line = Timeline(*schedule[:3], count_substeps(scheme, schedule), None, carried)
+    data = Data(line, None, resumed)
+    if schedule.is_coarse_in(default_float()):
+        step = Step(_reads_time, model, method, state)
+        if step.run(step.setup or shared_setup(model, method, state, None, None), data):
+            return None
+    return data
 
 
 def refuse_uncountable(name: str, ys: np.ndarray, wrong: np.ndarray) -> None:

@@ -27,7 +27,7 @@ from .._runtime.compiling import compiled
 from .._runtime.devices import with_sharding
 from .._runtime.files import FilePath, Format
 from .._runtime.limits import check_memory
-from .._runtime.tracing import is_traced
+from .._runtime.tracing import is_traced, unchecked
 
 T = TypeVar("T")
 
@@ -215,7 +215,8 @@ def as_state(
     columns: Columns | None,
 ) -> State:
     mark = _mark(belief.status, form, origin)
-    return State(
+    return unchecked(
+        State,
         belief.status,
         t,
         belief.mean,

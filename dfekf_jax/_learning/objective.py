@@ -12,7 +12,7 @@ from .._data.arrays import default_float
 from .._linalg.arrays import epsilon
 from .._model.black_box import NoDerivativeError
 from .._runtime.callbacks import came_from_callback, reraising
-from .._runtime.compiling import bound
+from .._runtime.compiling import Bound
 from .._runtime.lanes import count_shares
 from .._runtime.threads import side_by_side
 from . import problem as programs
@@ -52,7 +52,7 @@ class Objective:
             key = fn, first, finer, even
             if key not in self._programs:
                 share = Share(np.int32(first), np.bool_(finer), self._count, even)
-                self._programs[key] = bound(fn, argument, self.problem, share)
+                self._programs[key] = Bound(fn, argument, self.problem, share)
             numbers, details = self._programs[key](argument)
             return reraising(np.asarray, numbers, np.float64), details
 

@@ -7,7 +7,10 @@ from typing import TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .._runtime.devices import on_each_shard
@@ -109,19 +112,14 @@ def each_run(fn: Callable[..., T]) -> Callable[..., T]:
     return kernel
 
 
-@jax.custom_jvp
-@library_settings()
 def materialise(x: Array) -> Array:
-    """Return `x`, computed once.
+    """Return `x`, computed once on a CPU.
 
-    XLA recomputes cheap expressions wherever they are used, which costs exponential time in a
+    There XLA recomputes cheap expressions wherever they are used, which costs exponential time in a
     recurrence, and it drops `optimization_barrier` before it decides. It never repeats a reduction.
+    For a GPU it weighs the costs by itself, and a barrier would only add a kernel.
     """
-    first = lax.broadcasted_iota(jnp.int32, (2, *x.shape), 0) == 0
-    return lax.reduce_prod(jnp.where(first, x, 1), (0,))
-
-
-materialise.defjvps(lambda tangent, *_: tangent)
+    return _settled.bind(x, axis=None)
 
 
 def materialise_wide(x: Array) -> Array:
@@ -130,8 +128,37 @@ def materialise_wide(x: Array) -> Array:
 
 
 def total(x: Array, axis: int) -> Array:
-    """Sum over a short axis. XLA would hand that of many runs to a slower library."""
-    if x.shape[-1] == 1:
-        return lax.reduce_sum(x, (axis,))
-    terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))
-    return materialise_wide(lax.squeeze(functools.reduce(lax.add, terms), (axis,)))
+    """Sum over a short axis. On a CPU, XLA would hand that of many runs to a slower library."""
+    return lax.reduce_sum(x, (axis,)) if x.shape[-1] == 1 else _settled.bind(x, axis=axis)
+
+
+def _plainly(x: Array, *, axis: int | None) -> Array:
+    return x if axis is None else lax.reduce_sum(x, (axis,))
+
+
+@library_settings()
+def _for_cpu(x: Array, *, axis: int | None) -> Array:
+    if axis is not None:
+        terms = (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis]))
+        x = lax.squeeze(functools.reduce(lax.add, terms), (axis,))
+    first = lax.broadcasted_iota(jnp.int32, (2, *x.shape), 0) == 0
+    return lax.reduce_prod(jnp.where(first, x, 1), (0,))
+
+
+def _type(x: ShapedArray, *, axis: int | None) -> ShapedArray:
+    return x if axis is None else jax.make_jaxpr(lambda x: _plainly(x, axis=axis))(x).out_avals[0]
+
+
+def _mapped(arrays: Arrays, axes: list[int], *, axis: int | None) -> tuple[Array, int]:
+    if axis is None:
+        return _settled.bind(*arrays, axis=None), axes[0]
+    return _settled.bind(*arrays, axis=axis + (axes[0] <= axis)), axes[0] - (axis < axes[0])
+
+
+_settled = Primitive("dfekf_settled")
+_settled.def_impl(_plainly)
+_settled.def_abstract_eval(_type)
+ad.defjvp(_settled, lambda tangent, _, *, axis: _plainly(tangent, axis=axis))
+batching.primitive_batchers[_settled] = _mapped
+mlir.register_lowering(_settled, mlir.lower_fun(_plainly, multiple_results=False))
+mlir.register_lowering(_settled, mlir.lower_fun(_for_cpu, multiple_results=False), platform="cpu")

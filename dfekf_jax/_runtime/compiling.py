@@ -81,16 +81,18 @@ def _make_room() -> None:
         gc.collect()
 
 
-def bound(fn: Callable[..., T], first: PyTree, *rest: object) -> Callable[[PyTree], T]:
+class Bound(Generic[T]):
     """`compiled(fn)` as a function of its first argument, with its program looked up only now."""
-    data, static = separate((first, *rest))
-    run, kept = _program(fn, static, data).run, data[len(jax.tree.leaves(first)) :]
 
-    def call(first: PyTree) -> T:
+    def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object) -> None:
+        data, static = separate((first, *rest))
+        self._program = _program(fn, static, data)
+        self._kept = data[len(jax.tree.leaves(first)) :]
+        self.is_current = self._program.watch.is_current
+
+    def __call__(self, first: PyTree) -> T:
         with library_settings():
-            return reraising(run, [*jax.tree.leaves(first), *kept])
-
-    return call
+            return reraising(self._program.run, [*jax.tree.leaves(first), *self._kept])
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:

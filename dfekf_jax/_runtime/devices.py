@@ -15,6 +15,8 @@ T = TypeVar("T")
 Place: TypeAlias = jax.Device | Mesh | AbstractMesh | None
 
 _OUR_AXIS = "dfekf_runs"
+# Any other gets the programs and blocks of a GPU.
+HOST_PLATFORMS = {"cpu"}
 
 
 def find_place(*trees: object) -> Place:
@@ -35,6 +37,15 @@ def find_place(*trees: object) -> Place:
     if not placed:
         return None
     return _place_of(max(placed, key=lambda array: (not _is_ours(_place_of(array)), array.size)))
+
+
+def is_unplaced(*values: object) -> bool:
+    """Whether no transformation, mesh or placed array among `values` has a say in a call."""
+    return (
+        is_eager()
+        and jax.sharding.get_abstract_mesh().empty
+        and not any(getattr(value, "committed", False) is True for value in values)
+    )
 
 
 def _place_of(array: jax.Array) -> jax.Device | Mesh:
@@ -58,6 +69,16 @@ def free_devices() -> list[jax.Device]:
     if chosen is None:
         return jax.local_devices()
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def first_device(place: Place) -> jax.Device:
+    if isinstance(place, Mesh):
+        return place.local_devices[0]
+    return place if isinstance(place, jax.Device) else free_devices()[0]
+
+
+def on_cpu(place: Place = None) -> bool:
+    return first_device(place).platform in HOST_PLATFORMS
 
 
 def all_free_devices() -> Mesh | None:

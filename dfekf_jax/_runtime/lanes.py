@@ -12,13 +12,21 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from .compiling import compiled
-from .devices import Place, all_free_devices, free_devices, move, with_sharding
-from .limits import count_cores
+from .compiling import Bound, compiled
+from .devices import (
+    Place,
+    all_free_devices,
+    first_device,
+    free_devices,
+    move,
+    on_cpu,
+    with_sharding,
+)
+from .limits import count_cores, device_memory
 from .threads import in_threads, one_blas_thread
 from .tracing import Static, is_eager, rejoin, separate
 
@@ -26,6 +34,16 @@ T = TypeVar("T")
 Program = Callable[..., T]
 
 _WHOLE = PartitionSpec()
+# A block leaves room for the results of the others, and for a gradient.
+_SHARE_OF_MEMORY = 1 / 8
+_MOST_LANES = 2**18  # about as many threads as the largest GPUs hold
+
+
+class Size(NamedTuple):
+    """That of one run."""
+
+    large: bool  # whether it fills a CPU's vector lanes by itself
+    bytes: int
 
 
 class Single(NamedTuple):
@@ -62,24 +80,28 @@ def some_runs(data: PyTree, runs: Array) -> PyTree:
 
 def count_shares(runs: int, place: Place) -> int:
     """Into how many calls from as many threads a batch should be split, if it is traced."""
-    return min(count_cores(), runs) if place is None and free_devices()[0].platform == "cpu" else 1
+    return min(count_cores(), runs) if place is None and on_cpu() else 1
 
 
 def one_run(program: Program[T], *data: PyTree, place: Place = None) -> T:
     """Apply a program that gives one result, which comes without a run axis."""
-    return _one_run(*move((program, data), place))
+    return _one_run(*move((data, program), place))
 
 
-@compiled
-def _one_run(program: Program[T], data: tuple) -> T:
+def bound_run(program: Program[T], data: tuple) -> Bound[T]:
+    """`one_run` as a function of any data like this."""
+    return Bound(_single, data, program)
+
+
+def _single(data: tuple, program: Program[T]) -> T:
     program, data = with_sharding((program, data), _WHOLE)
     return jax.tree.map(lambda leaf: leaf[..., 0], program(*_runs_last(data)))
 
 
 def many_runs(
-    program: Program[T], data: tuple, runs: int, *, large: bool, wanted: int | None, place: Place
+    program: Program[T], data: tuple, runs: int, *, size: Size, wanted: int | None, place: Place
 ) -> T:
-    """Apply a program to `runs` runs. A `large` run fills the vector lanes by itself.
+    """Apply a program to `runs` runs of this `size`.
 
     If `wanted` is given, only that many runs are needed, and the rest hold arbitrary values. It is
     data, so zero compiles the program without running it.
@@ -87,11 +109,10 @@ def many_runs(
     count, eager = None if wanted is None else np.int32(wanted), is_eager()
     if place is None and eager and not jax.sharding.get_abstract_mesh().manual_axes:
         place = all_free_devices()
-    device = place if isinstance(place, jax.Device) else free_devices()[0]
-    widest = block_size(large) if device.platform == "cpu" else runs
+    widest = block_size(size, place)
     if isinstance(place, Mesh | AbstractMesh):
         return _on_mesh(move(program, place), _gather(data, place), count, runs, widest, place)
-    if not (eager and device.platform == "cpu"):
+    if not (eager and on_cpu(place)):
         return _all_in_turn(*move((program, data), place), count, runs, widest)
 
     lanes = _block_width(-(-runs // min(count_cores(), runs)), widest)
@@ -104,13 +125,21 @@ def many_runs(
         own = _map_own(lambda leaf: leaf[chosen], on_host)
         return _one_block(program, own, None if count is None else np.int32(count - first), lanes)
 
-    with one_blas_thread if large and workers > 1 else nullcontext():
+    with one_blas_thread if size.large and workers > 1 else nullcontext():
         return move(in_threads(block, runs, lanes, workers), place)
 
 
 def _gather(data: tuple, mesh: Mesh | AbstractMesh) -> tuple:
     """Move the arrays that are on devices. Those on the host go straight to their own."""
-    return jax.tree.map(lambda a: move(a, mesh) if isinstance(a, jax.Array) else a, data)
+
+    def moved(leaf: Single | Array) -> Single | Array:
+        if not isinstance(jax.tree.leaves(leaf)[0], jax.Array):
+            return leaf
+        if is_eager() and _is_own(leaf) and not len(leaf) % mesh.size:
+            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+        return move(leaf, mesh)
+
+    return jax.tree.map(moved, data, is_leaf=_is_single)
 
 
 def _block_width(runs: int, widest: int) -> int:
@@ -119,16 +148,17 @@ def _block_width(runs: int, widest: int) -> int:
     return lanes if lanes == 1 else lanes + -lanes % (4 if lanes > 16 else 2)
 
 
-def block_size(large: bool) -> int:
+def block_size(size: Size, place: Place = None) -> int:
     """How many runs a device should take at once."""
-    if free_devices()[0].platform != "cpu":
-        return 4096
-    return 1 if large else 64  # a block should stay in the cache
+    if on_cpu(place):
+        return 1 if size.large else 64  # a block should stay in the cache
+    room = _SHARE_OF_MEMORY * device_memory(first_device(place))
+    return int(max(min(room // size.bytes, _MOST_LANES), 1))
 
 
 def count_workers() -> int:
     devices = free_devices()
-    return count_cores() if len(devices) == 1 and devices[0].platform == "cpu" else len(devices)
+    return count_cores() if len(devices) == 1 and on_cpu() else len(devices)
 
 
 def _block(program: Program[T], data: tuple, wanted: Array | None, lanes: int) -> T:
@@ -160,7 +190,7 @@ def _in_turn(program: Program[T], data: tuple, wanted: Array | None, runs: int, 
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:runs], results)
 
 
-_one_block, _all_in_turn = compiled(_block), compiled(_in_turn)
+_one_run, _one_block, _all_in_turn = compiled(_single), compiled(_block), compiled(_in_turn)
 
 
 @compiled

@@ -56,10 +56,16 @@ def host_memory(root: Path = _ROOT) -> float:
 
 
 @functools.cache
+def device_memory(device: jax.Device) -> float:
+    """In bytes. The host's stands in where a device does not say."""
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
+@functools.cache
 def _memory() -> float:
     """That of all this process's accelerators, or else the host's."""
-    sizes = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
-    return host_memory() if jax.default_backend() == "cpu" else sum(sizes) or math.inf
+    devices = jax.local_devices()
+    return host_memory() if devices[0].platform == "cpu" else sum(map(device_memory, devices))
 
 
 def check_memory(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,13 @@ def _field_names(kind: type) -> tuple[str, ...]:
 def replaced(module: T, **changes: object) -> T:
     """A module with some fields changed. It runs no checks, which would slow an online step."""
     kind: type = type(module)
-    copy: T = object.__new__(kind)
-    for name in _field_names(kind):
-        object.__setattr__(copy, name, changes.get(name, module.__dict__[name]))
-    return copy
+    return unchecked(
+        kind, *(changes.get(name, module.__dict__[name]) for name in _field_names(kind))
+    )
+
+
+def unchecked(kind: type[T], *values: object) -> T:
+    """A module from the values of all its fields, likewise."""
+    module = object.__new__(kind)
+    module.__dict__.update(zip(_field_names(cast(type, kind)), values, strict=True))
+    return module

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -19,6 +20,8 @@ from .._inference.sampling import warn_of_strain
 from .._method.method import DEFAULT_METHOD, AnyMethod, Method, check_method
 from .._method.schemes import RungeKutta, Scheme
 from .._model.model import Model, check_model
+from .._runtime.compiling import compiled
+from .._runtime.devices import on_cpu
 from .._runtime.files import FilePath
 from .._runtime.lanes import block_size, count_workers
 from .._runtime.limits import check_memory
@@ -163,10 +166,10 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     share = -(-runs // jax.process_count())
     if chunk is not None:
         return min(as_count("chunk", chunk), share)
-    n = job.n
-    workers = int(processes.from_all(np.array([count_workers()])).min())
-    fits = 2**24 // (job.data.timeline.times.shape[1] * n * n)  # what a worker holds of its runs
-    largest = workers * max(min(4 * block_size(job.large), fits), 1)
+    each = block_size(job.size)
+    if on_cpu():
+        each = max(min(4 * each, 2**24 // (job.data.timeline.times.shape[1] * job.n**2)), 1)
+    largest = int(processes.from_all(np.array([count_workers() * each])).min())
     return -(-share // -(-share // largest))
 
 
@@ -238,19 +241,24 @@ def _begin(settings: dict, jobs: dict[str, Job], source: Truth, substeps: np.nda
     return Record(settings, times, Probes.take(jobs, path, substeps).arrays, tallies, *found)
 
 
+@compiled
+def _finite(states: jax.Array, ys: jax.Array) -> jax.Array:
+    """For each run, so that no more than this need come to the host."""
+    return jnp.isfinite(states).all(axis=(1, 2)) & jnp.isfinite(ys).all(axis=(1, 2))
+
+
 def _advance(
     record: Record, source: Truth, model: Model, methods: dict, options: Options
 ) -> Iterator[str]:
     """Add to the record's tallies, and yield a method's name whenever its tally has grown."""
-    runs, size, tallies, compiled = record.settings["runs"], source.size, record.tallies, set()
+    runs, size, tallies, begun = record.settings["runs"], source.size, record.tallies, set()
     strained: set[str] = set()
     stride = size * jax.process_count()
     for begin in range(min(tally.done for tally in tallies.values()), runs, stride):
         first = begin + size * jax.process_index()
         wanted = min(max(runs - first, 0), size)
         _, states, ys = source.runs(first, wanted)
-        finite = all(np.isfinite(np.asarray(array)[:wanted]).all() for array in (states, ys))
-        if not processes.from_all(np.array([finite])).all():
+        if not processes.from_all(np.array([np.asarray(_finite(states, ys))[:wanted].all()])).all():
             raise ValueError(
                 f"A simulated run from run {begin} on is not finite. Give a finer `scheme`, and "
                 "check where the true model's functions return NaN."
@@ -261,14 +269,14 @@ def _advance(
             job = prepare(model, source.times, ys, method, options, batch=True)
             if job.data.indices is not None:
                 job = job._replace(data=job.data._replace(indices=job.data.indices + first))
-            if name not in compiled:
+            if name not in begun:
                 jax.block_until_ready(job.run(score, states, wanted=0))
             clock = time.perf_counter()
             scores = jax.device_get(job.run(score, states, wanted=wanted))
             seconds = time.perf_counter() - clock
             new = slice(max(tallies[name].done - first, 0), wanted)
             scores = jax.tree.map(lambda field, new=new: field[new], scores)
-            if name not in compiled and len(scores.imprecise):
+            if name not in begun and len(scores.imprecise):
                 warn_of_rounding(job.setup, scores.imprecise)
             if (
                 name not in strained
@@ -276,7 +284,7 @@ def _advance(
                 and warn_of_strain(job.setup.sampler, scores.strain)
             ):
                 strained.add(name)
-            compiled.add(name)
+            begun.add(name)
             tallies[name] = tallies[name].then(processes.merged(Tally.of(scores, seconds), size))
             yield name
 

@@ -7,6 +7,9 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import dfekf_jax as dk
+from dfekf_jax._inference.options import Options
+from dfekf_jax._inference.prepare import prepare
+from dfekf_jax._runtime import devices, lanes
 
 from ..models import base, close
 
@@ -142,3 +145,16 @@ def test_one_run_shares_its_members_among_the_devices():
     assert len(shared.final.members.sharding.device_set) == 8
     close(shared.means, jax.jit(lambda: dk.filter(base(), [1, 2], [3, -1], method).means)())
     assert dk.forecast(base(), shared.final, [3], method).ok
+
+
+def test_the_path_of_a_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "HOST_PLATFORMS", set())
+    monkeypatch.setattr(lanes, "device_memory", lambda device: 30_000)  # a few runs in a block
+    ys, method = jnp.asarray(np.tile(YS, (5, 1, 1))), dk.Method(scheme=dk.RungeKutta(2))
+    result = dk.filter_batch(base(), [1], ys, method)
+    close(result.log_likelihood, exact(ys))
+    assert {len(shard.data) for shard in result.means.addressable_shards} == {10}
+    job = prepare(base(), [1], ys, method, Options(), batch=True)
+    assert job.data.ys is ys
+    assert job.setup.mesh.even == 3
+    assert 1 < lanes.block_size(job.size) < 10
