@@ -14,9 +14,19 @@ from .timing import machine, race
 STEP = 0.01
 
 
-def _swing(x: np.ndarray, h: float) -> np.ndarray:
-    """One Euler step, which is the cheapest map that FilterPy could be given."""
-    return np.array([x[0] + h * x[1], x[1] - h * 9.81 * np.sin(x[0])])
+def _slope(x: np.ndarray) -> np.ndarray:
+    return np.array([x[1], -9.81 * np.sin(x[0])])
+
+
+def _euler(x: np.ndarray, h: float) -> np.ndarray:
+    return x + h * _slope(x)
+
+
+def _rk4(x: np.ndarray, h: float) -> np.ndarray:
+    first = _slope(x)
+    second = _slope(x + h / 2 * first)
+    third = _slope(x + h / 2 * second)
+    return x + h / 6 * (first + 2 * second + 2 * third + _slope(x + h * third))
 
 
 def main() -> None:
@@ -31,9 +41,9 @@ def main() -> None:
         state = start
         return [np.asarray((state := step(state, t, y)).mean) for t, y in rows]
 
-    def filterpy() -> list:
+    def filterpy(move: Callable) -> list:
         points = MerweScaledSigmaPoints(2, alpha=0.1, beta=2, kappa=1)
-        ukf = UnscentedKalmanFilter(2, 1, STEP, lambda x: x[:1], _swing, points)
+        ukf = UnscentedKalmanFilter(2, 1, STEP, lambda x: x[:1], move, points)
         ukf.x, ukf.P = np.array(start.mean), np.array(start.cov)
         ukf.Q, ukf.R, means = np.diag([0, 0.25 * STEP]), np.array([[0.01]]), []
         for _, y in rows:
@@ -43,11 +53,16 @@ def main() -> None:
         return means
 
     jitted = jax.jit(step)
-    calls = {"FilterPy's UKF": filterpy, "plain": ours, "under one jit": lambda: ours(jitted)}
+    calls = {
+        "plain": ours,
+        "under one jit": lambda: ours(jitted),
+        "FilterPy, Euler": lambda: filterpy(_euler),
+        "FilterPy, RK4": lambda: filterpy(_rk4),
+    }
     print(machine())
     for name, time in (seconds := race(calls, rounds=15)).items():
-        ratio = time / seconds["FilterPy's UKF"]
-        print(f"{name:15}{1e6 * time / len(rows):6.0f} µs for each reading, {ratio:.2f}")
+        ratio = time / seconds["plain"]
+        print(f"{name:16}{1e6 * time / len(rows):6.0f} µs for each reading, {ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,8 @@ def working_dtype(*values: object) -> np.dtype:
 
 def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
     """A NumPy array, or a JAX array if `value` is traced. Every kind of gap becomes NaN."""
+    if type(value) is np.ndarray and value.dtype == dtype:
+        return value
     if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
         return jnp.asarray(value, dtype)
     array = _to_numpy(name, value)

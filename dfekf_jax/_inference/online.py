@@ -1,5 +1,6 @@
 """The filter one step at a time: the very steps that `filter` scans."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, TypeVar, cast
 
@@ -130,7 +131,8 @@ def _named(
     state: State, y: Numbers | None, **inputs: Numbers | None
 ) -> tuple[State, Numbers | None, list]:
     """Rows of a DataFrame, with their entries in the order that the state knows."""
-    if not isinstance(state, State):
+    labelled = (hasattr(row, "index") for row in (y, *inputs.values()))
+    if not (any(labelled) and isinstance(state, State)):
         return state, y, list(inputs.values())
     known = state._columns or Columns()
     (y, of_ys), of_inputs, rows = by_name("y", y, known.ys, row=True), known.inputs, []
@@ -204,20 +206,20 @@ def predict(
         u: The input on the way. The default is the last one that the state saw.
         u_end: The input at `t`. If it is given, the input moves there in a straight line.
     """
-    if shape := np.shape(cast(ArrayLike, t)):
+    if shape := not isinstance(t, float) and np.shape(cast(ArrayLike, t)):
         raise ValueError(f"`t` must be one time, but its shape is {shape}. See `forecast`.")
     state, _, (u, u_end) = _named(state, None, u=u, u_end=u_end)
     if u is not None and isinstance(state, State):
         state = replaced(state, u=as_finite("u", u, default_float()))
-    options = Options(state=required(state))
-    if u_end is not None:
-        options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
     times = t[None] if isinstance(t, np.ndarray | Array) else [t]
     step = Step(_predict, model, method, state, None, t, u_end)
     if step.setup and u_end is None and (found := next_interval(model, method, state, times)):
         belief, seen = step.run(step.setup, found)
         end, form = found.timeline.times[0, 0], step.setup.method.form
         return as_state(belief, end, seen, form, state._origin, state._columns)
+    options = Options(state=required(state))
+    if u_end is not None:
+        options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
     job = prepare(model, times, None, method, options, times_name="t")
     if step.setup is not None or job.setup.sampler is not None:
         return job.state(*job.run(_predict))
@@ -226,7 +228,7 @@ def predict(
 
 def _update(
     setup: Setup, resumed: Gaussian, now: Moment, y: Array
-) -> tuple[Gaussian, Innovation, Health | None, Array | None]:
+) -> tuple[Gaussian, tuple, Health | None, Array | None]:
     system = setup.system(now, len(y))
     belief = setup.prior(resumed, 1)
     if now.u is not None:
@@ -236,7 +238,9 @@ def _update(
         )
     estimator = estimator_for(setup, system, None)
     updated, record = estimator.condition(estimator.start(belief), now, y)
-    return estimator.kept(updated, now), record.innovation, record.health, now.u
+    found: Innovation = record.innovation
+    shown = found.value, found.cov, found.log_likelihood, found.gated
+    return estimator.kept(updated, now), shown, record.health, now.u
 
 
 def _no_reading(setup: Setup, now: Moment) -> Array:
@@ -270,11 +274,13 @@ def update(
     step = Step(_update, model, method, required(state), gate, y, u)
     setup = step.setup or shared_setup(model, method, state, gate, y)
     state, y, (u,) = _named(state, y, u=u)
-    xp = namespace(state.t)
-    t = xp.where(xp.isnan(state.t), 0.0, state.t)[()]
-    if jumps(model.events):
-        state = _begun(model, method, state, t, xp.isnan(state.t))
-        setup = setup._replace(resumed_form=state._form)
+    t = state.t
+    if not isinstance(t, float) or math.isnan(t):
+        xp = namespace(t)
+        t, fresh = xp.where(xp.isnan(t), 0.0, t)[()], xp.isnan(t)
+        if jumps(model.events):
+            state = _begun(model, method, state, t, fresh)
+            setup = setup._replace(resumed_form=state._form)
     resumed, carried = open_state(state, None)
     if u is not None:
         carried = Single(as_finite("u", u, setup.dtype))
@@ -289,13 +295,13 @@ def update(
         wrong = np.isfinite(y) & ~is_count(y)
         if wrong.any() and one_run(Partial(_reads_counts, setup), now, place=place):
             refuse_uncountable("y", y, wrong)
-    belief, innovation, health, seen = step.run(
+    belief, (value, cov, *rest), health, seen = step.run(
         setup, resumed, now, Single(y.reshape(-1)), place=place
     )
-    rest = innovation.log_likelihood, innovation.gated, health and health.ess
+    rest.append(health and health.ess)
     if setup.sampler is None:
-        info = unchecked(UpdateInfo, innovation.value, innovation.cov, *rest)
+        info = unchecked(UpdateInfo, value, cov, *rest)
     else:
-        info = unchecked(SampledInfo, innovation.value, *rest, {"innovation_cov": innovation.cov})
+        info = unchecked(SampledInfo, value, *rest, {"innovation_cov": cov})
         warn_of_strain(setup.sampler, health and Strain(health, None, None), depth=3)
     return as_state(belief, t, seen, setup.method.form, state._origin, state._columns), info

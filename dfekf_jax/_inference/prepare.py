@@ -1,6 +1,7 @@
 """From the arguments of a public call to a job, with everything checked that is concrete."""
 
 import math
+import operator
 import warnings
 from collections.abc import Sequence
 
@@ -42,6 +43,7 @@ from .options import Gate, Models, Options, read_gate
 from .repeats import Step
 from .state import State
 
+_BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")
 _STATES = "init(model) or result.final"
 _NO_TRANSFORM = Method(Jacobian())  # it takes no differences, so no warning speaks of them
 
@@ -315,8 +317,8 @@ def _start_of_all(models: list) -> tuple[Number, Origin | None]:
 
 def open_state(state: State, runs: int | None) -> PyTree:
     """A state's belief and input, as a program's data."""
-    contents = Gaussian._make((state.mean, state._held, state.status, state._remainder)), state.u
-    if state.mean.ndim == 1:
+    contents = Gaussian._make(_BELIEF(vars(state))), state.u
+    if contents[0].mean.ndim == 1:
         return jax.tree.map(Single, contents)
     if state.mean.shape[:-1] != (runs,):
         expected = "one run" if runs is None else f"one run or {runs}"

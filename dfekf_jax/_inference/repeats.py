@@ -8,10 +8,10 @@ from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
-from jax.tree_util import Partial
+from jax.tree_util import Partial, all_leaves
 from jaxtyping import PyTree
 
-from .._method.method import AnyMethod, Method
+from .._method.method import AnyMethod
 from .._model.model import Model
 from .._runtime.compiling import Bound
 from .._runtime.devices import Place, is_unplaced
@@ -27,9 +27,15 @@ _MAX_KNOWN = 16
 
 class _Known(NamedTuple):
     owners: tuple  # kept alive, as the key holds their addresses
-    contents: tuple[list, Hashable]  # of the model, whose `args` may change in place
+    trees: list  # the model's fields that may change in place, such as `args`
+    contents: tuple[list, Hashable]
     setup: Setup
     program: Bound
+
+    def is_current(self) -> bool:
+        leaves, structure = jax.tree.flatten(self.trees)
+        same = structure == self.contents[1] and all(map(operator.is_, leaves, self.contents[0]))
+        return same and self.program.is_current()
 
 
 _known: dict[Hashable, _Known] = {}
@@ -49,39 +55,35 @@ class Step(Generic[T]):
     ) -> None:
         self.setup: Setup | None = None
         self._program, self._key, self._bound = program, None, None
-        if not (
-            isinstance(state, State)
-            and isinstance(method, Method)
-            and isinstance(model, Model)
-            and model.events is None
-            and isinstance(gate, float | None)
-            and is_unplaced(state.mean, state.u, *given)
-        ):
+        if not (isinstance(state, State) and isinstance(gate, float | None)):
             return
-        self._owners = model, method, state._form
-        kinds = map(_kind, (state.mean, state._held, state._remainder, state.u, *given))
-        self._key = program, gate, jax.enable_x64.value, *map(id, self._owners), *kinds
-        self._contents = leaves, structure = jax.tree.flatten(model)
+        held = vars(state)  # which is quicker than a module's attributes
+        arrays = held["mean"], held["_held"], held["u"], *given
+        if not is_unplaced(*arrays):
+            return
+        self._owners = model, method, held["_form"]
+        self._key = program, gate, jax.enable_x64.value, *map(id, self._owners), *map(_kind, arrays)
         known = _known.get(self._key)
-        if (
-            known is not None
-            and known.contents[1] == structure
-            and all(map(operator.is_, known.contents[0], leaves))
-            and known.program.is_current()
-        ):
+        if known is not None and known.is_current():
             self.setup, self._bound = known.setup, known.program
 
     def run(self, setup: Setup, *data: PyTree, place: Place = None) -> T:
         if self._bound is not None:
             return self._bound(data)
         program = Partial(self._program, setup)
-        if self._key is None or place is not None:
+        if (
+            self._key is None
+            or place is not None
+            or setup.sampler
+            or self._owners[0].events is not None
+        ):
             return one_run(program, *data, place=place)
         bound = bound_run(program, data)
         result = bound(data)
         if len(_known) >= _MAX_KNOWN:
             _known.clear()
-        _known[self._key] = _Known(self._owners, self._contents, setup, bound)
+        trees = [v for v in vars(self._owners[0]).values() if not all_leaves([v]) and v is not None]
+        _known[self._key] = _Known(self._owners, trees, jax.tree.flatten(trees), setup, bound)
         return result
 
 

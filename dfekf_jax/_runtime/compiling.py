@@ -8,6 +8,8 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Generic, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -32,7 +34,8 @@ class _Program(Generic[T]):
         def traced(data: list) -> T:
             # Inside `shard_map`, a loop's carry must vary over the same axes from the start.
             arguments = rejoin(vary_like(data, data, watch.tracers), static)
-            result = fn(*arguments)
+            with library_settings():
+                result = fn(*arguments)
             watch.drop_changed()
             return result
 
@@ -87,12 +90,13 @@ class Bound(Generic[T]):
     def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object) -> None:
         data, static = separate((first, *rest))
         self._program = _program(fn, static, data)
-        self._kept = data[len(jax.tree.leaves(first)) :]
+        rest_data = data[len(jax.tree.leaves(first)) :]
+        # Host arrays may change in place, but scalars can be copied to the device once.
+        self._kept = [jnp.asarray(a) if isinstance(a, float | np.generic) else a for a in rest_data]
         self.is_current = self._program.watch.is_current
 
     def __call__(self, first: PyTree) -> T:
-        with library_settings():
-            return reraising(self._program.run, [*jax.tree.leaves(first), *self._kept])
+        return reraising(self._program.run, [*jax.tree.leaves(first), *self._kept])
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:

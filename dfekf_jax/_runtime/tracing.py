@@ -25,9 +25,13 @@ def is_traced(*trees: object) -> bool:
 
 def is_eager() -> bool:
     """Whether no transformation is in progress. A closure can hide tracers from `is_traced`."""
-    current = get_opaque_trace_state()
+    return get_opaque_trace_state() == _eager_state()
+
+
+@functools.cache
+def _eager_state() -> object:
     with jax.core.eval_context():
-        return current == get_opaque_trace_state()
+        return get_opaque_trace_state()
 
 
 def namespace(*values: object) -> ModuleType:
@@ -103,13 +107,13 @@ def _field_names(kind: type) -> tuple[str, ...]:
 def replaced(module: T, **changes: object) -> T:
     """A module with some fields changed. It runs no checks, which would slow an online step."""
     kind: type = type(module)
-    return unchecked(
-        kind, *(changes.get(name, module.__dict__[name]) for name in _field_names(kind))
-    )
+    fields = vars(module) | changes
+    return unchecked(kind, *(fields[name] for name in _field_names(kind)))
 
 
 def unchecked(kind: type[T], *values: object) -> T:
     """A module from the values of all its fields, likewise."""
     module = object.__new__(kind)
-    module.__dict__.update(zip(_field_names(cast(type, kind)), values, strict=True))
+    fields = dict(zip(_field_names(cast(type, kind)), values, strict=True))
+    object.__setattr__(module, "__dict__", fields)
     return module

@@ -22,7 +22,7 @@ _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
 _OPAQUE = sys.stdlib_module_names - {"argparse", "collections", "types"} | {"jax", "jaxlib"}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False, slots=True)
 class Identity:
     """Equal only to a wrapper of the very same object, which it keeps alive."""
 
@@ -80,7 +80,7 @@ class Watch:
         self._visit(value, whole)
 
     def _visit(self, value: object, whole: bool) -> None:
-        if isinstance(value, (*_SCALARS, *_INEXACT, Unwatched)):
+        if isinstance(value, (*_SCALARS, *_INEXACT, np.dtype, Unwatched)):
             return
         if (Identity(value), whole) in self._seen:
             return
@@ -92,7 +92,8 @@ class Watch:
         elif isinstance(value, types.ModuleType | type):
             self._visit_namespace(value)
         elif (parts := _parts(value)) is not None:
-            self._places.append((lambda: _contents(value), _fingerprint(_contents(value))))
+            if (contents := _contents(value)) is not None:
+                self._places.append((lambda: _contents(value), _fingerprint(contents)))
             for part in parts:
                 self._visit(part, whole)
         elif type(value).__module__.partition(".")[0] not in _OPAQUE:
@@ -104,7 +105,8 @@ class Watch:
         for cell in fn.__closure__ or ():
             self._add(functools.partial(_cell_contents, cell), whole=False)
         if not _is_installed(fn.__globals__.get("__name__")):
-            self._add(lambda: (fn.__code__, fn.__defaults__, fn.__kwdefaults__), whole=False)
+            for name in "__code__", "__defaults__", "__kwdefaults__":
+                self._add(functools.partial(getattr, fn, name), whole=False)
             for name in names & fn.__globals__.keys():
                 self._add(functools.partial(fn.__globals__.get, name), whole=False)
 
