@@ -19,16 +19,20 @@ from .._linalg.arrays import (
     Flags,
     Matrix,
     Vector,
+    beside,
     diagonal,
     gram,
     identity,
     matmul,
+    matvec,
     negligible,
     safe_sqrt,
+    transpose,
     variances_of,
 )
+from .._linalg.kernels import MAX_ROWS
 from .._linalg.scatter import Scatter
-from .._linalg.triangular import cholesky, invert_lower
+from .._linalg.triangular import cholesky, factorise, invert_lower
 from .._method.samplers import Ensemble
 from .._runtime.tracing import vary_like
 from .members import Members, Outcome, compare, masked
@@ -66,7 +70,8 @@ class EnsembleFilter(Members[Ensemble]):
 
         before, read = before / scale, jnp.where(seen, after, 0) / scale
         root, local = masked(noise, seen), self.sampler.localisation is not None
-        whole = _analyse(before[: 0 if local else None, :, None], read[..., None], value, root)
+        analyse = _analyse_in_a_block if MAX_ROWS < len(read) <= count else _analyse
+        whole = analyse(before[: 0 if local else None, :, None], read[..., None], value, root)
         shift, columns, singular = whole.shift, whole.columns[..., 0], whole.singular
 
         def moved() -> tuple[Swarm, Flags]:
@@ -123,6 +128,26 @@ class EnsembleFilter(Members[Ensemble]):
         found = lax.map(chunk, parts)
         columns = jnp.moveaxis(found.columns[:, 0], 1, 2).reshape(-1, count)
         return found.shift.reshape(-1, 1)[:n], columns[:n], found.singular.any(keepdims=True)[0]
+
+
+def _analyse_in_a_block(
+    before: Matrix, after: Matrix, innovation: Vector, root: Compact
+) -> _Analysis:
+    """`_analyse`, with its changes of rank one gathered into matrices, as Andrews did."""
+    m = len(after)
+    root = root if root.ndim == 3 else identity(m, root.dtype) * root
+    lower, basis, inverse = factorise(beside(root, after), m)
+    cross, whitened = matmul(before, transpose(basis[:, m:])), matvec(inverse, innovation)
+    rows = matmul(invert_lower(identity(m, root.dtype) + basis[:, :m]), basis[:, m:])
+    variances = diagonal(lower) ** 2
+    lost = variances <= negligible(after.dtype) ** 2 * variances_of(after)
+    return _Analysis(
+        matvec(cross, whitened),
+        before - matmul(cross, rows),
+        jnp.sum(whitened**2, axis=0),
+        jnp.log(variances).sum(axis=0),
+        (lost & (diagonal(root) == 0)).any(axis=0),
+    )
 
 
 def _analyse(before: Matrix, after: Matrix, innovation: Vector, root: Compact) -> _Analysis:

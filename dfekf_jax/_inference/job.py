@@ -55,6 +55,11 @@ class Setup(NamedTuple):
     sampler: Sampler | None = None  # if there is one, `method` gives only the scheme
     devices: jax.sharding.Mesh | None = None  # among which its members are shared out
 
+    @property
+    def large(self) -> bool:
+        """Whether one run fills a CPU's vector lanes by itself."""
+        return self.sampler is not None or len(self.model.initial_mean) > MAX_ROWS
+
     def system(self, now: Moment, m: int | None = None, sampled: bool = False) -> System:
         compact = (sampled or self.sampler is not None) and self.method.scheme.scales_diffusion
         return System(self.model, self.dtype, now, m, self.sources, compact)
@@ -146,7 +151,7 @@ class Job(NamedTuple):
         if self.data.numbers is not None or self.setup.sampler is not None:
             bound = Partial(_one_by_one, program, self.setup, **shared)
         if self.runs is None:
-            return one_run(bound, *data, place=self.place)
+            return one_run(bound, *data, place=self.place, large=self.setup.large)
         return many_runs(bound, data, self.runs, size=self.size, wanted=wanted, place=self.place)
 
     def ask(self, question: Callable[[Setup, Data], HostFloat]) -> bool:
@@ -159,7 +164,7 @@ class Job(NamedTuple):
         n, m, sampler = self.n, self.m, self.setup.sampler
         numbers = WORKSPACE * (n + m) * (n + m if sampler is None else sampler.count)
         numbers += 2 * self.data.timeline.times.shape[1] * (self.held(n) + self.held(m) + n + m)
-        return Size(n > MAX_ROWS or sampler is not None, numbers * self.setup.dtype.itemsize)
+        return Size(self.setup.large, numbers * self.setup.dtype.itemsize)
 
     def held(self, size: int) -> int:
         """How many numbers a result holds for one covariance of this size."""

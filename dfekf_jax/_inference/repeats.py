@@ -77,8 +77,8 @@ class Step(Generic[T]):
             or setup.sampler
             or self._owners[0].events is not None
         ):
-            return one_run(program, *data, place=place)
-        bound = bound_run(program, data)
+            return one_run(program, *data, place=place, large=setup.large)
+        bound = bound_run(program, data, setup.large)
         result = bound(data)
         if len(_known) >= _MAX_KNOWN:
             _known.clear()

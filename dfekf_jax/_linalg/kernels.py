@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .._runtime.devices import on_each_shard
+from .._runtime.merging import XLA_MERGES, as_merged
 from .._runtime.operation import Arrays, Axes, Operation, Tangents
 from .._runtime.settings import library_settings
 
@@ -24,10 +24,7 @@ T = TypeVar("T")  # an array, or a tuple of them
 MAX_ROWS = 16
 _MAX_COLUMNS = 48
 
-# Scheduling a small fused loop takes longer than running it. Later versions of XLA merge such loops
-# into one function by themselves; that of JAX 0.10 has to be told.
-_XLA_MERGES = jax.__version_info__ >= (0, 11)
-# It emits invalid code for a merged loop that it then splits between threads, as it does with
+# XLA emits invalid code for a merged loop that it then splits between threads, as it does with
 # 512 kB of output, or with a thousand entries of heavy arithmetic. These limits keep below both.
 _MAX_MERGED_RUNS = 64
 _MAX_MERGED_BYTES = 400_000
@@ -84,14 +81,10 @@ def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
         plain = functools.partial(fn, **options)
         rows, columns, runs = matrix.shape
         size = rows * max(rows, columns) * runs * matrix.dtype.itemsize
-        if _XLA_MERGES or runs > _MAX_MERGED_RUNS or size > _MAX_MERGED_BYTES:
+        if XLA_MERGES or runs > _MAX_MERGED_RUNS or size > _MAX_MERGED_BYTES:
             return plain(matrix)
         call = jax.jit(plain)
-
-        def merged(matrix: Array) -> T:
-            return set_xla_metadata(call(matrix), xla_cpu_small_call="true", inlineable="false")
-
-        return lax.platform_dependent(matrix, cpu=merged, default=call)
+        return lax.platform_dependent(matrix, cpu=lambda a: as_merged(call(a)), default=call)
 
     return kernel
 

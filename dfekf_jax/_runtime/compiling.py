@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 
 from .callbacks import reraising
 from .limits import memory_maps_are_scarce
+from .merging import serial_jit
 from .settings import library_settings
-from .tracing import Static, rejoin, separate, vary_like
+from .tracing import Static, is_eager, rejoin, separate, vary_like
 from .watch import Identity, Watch
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ _MIN_PROGRAMS = 8
 class _Program(Generic[T]):
     """One function for one structure and set of shapes. JAX frees its code when this is dropped."""
 
-    def __init__(self, fn: Callable[..., T], static: Static) -> None:
+    def __init__(self, fn: Callable[..., T], static: Static, serial: bool) -> None:
         self.watch = watch = Watch(_node_data(static.structure), static.leaves)
 
         def traced(data: list) -> T:
@@ -40,7 +41,7 @@ class _Program(Generic[T]):
             return result
 
         traced.__name__ = fn.__name__
-        self.run = jax.jit(traced)
+        self.run = serial_jit(traced) if serial else jax.jit(traced)
 
 
 def _node_data(structure: PyTreeDef) -> Iterator[object]:
@@ -54,14 +55,15 @@ _programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict
 _lock = threading.RLock()
 
 
-def _program(fn: Callable[..., T], static: Static, data: list) -> _Program[T]:
+def _program(fn: Callable[..., T], static: Static, data: list, serial: bool) -> _Program[T]:
     constants = tuple(leaf if leaf is None else _as_key(leaf) for leaf in static.leaves)
-    key = fn, static.structure, constants, tuple(getattr(leaf, "shape", ()) for leaf in data)
+    shapes, serial = tuple(getattr(leaf, "shape", ()) for leaf in data), serial and is_eager()
+    key = fn, static.structure, constants, shapes, serial
     with _lock:
         program = _programs.pop(key, None)
         if program is None or not program.watch.is_current():
             _make_room()
-            program = _Program(fn, static)
+            program = _Program(fn, static, serial)
         _programs[key] = program
     return program
 
@@ -87,9 +89,9 @@ def _make_room() -> None:
 class Bound(Generic[T]):
     """`compiled(fn)` as a function of its first argument, with its program looked up only now."""
 
-    def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object) -> None:
+    def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object, serial: bool) -> None:
         data, static = separate((first, *rest))
-        self._program = _program(fn, static, data)
+        self._program = _program(fn, static, data, serial)
         rest_data = data[len(jax.tree.leaves(first)) :]
         # Host arrays may change in place, but scalars can be copied to the device once.
         self._kept = [jnp.asarray(a) if isinstance(a, float | np.generic) else a for a in rest_data]
@@ -99,13 +101,16 @@ class Bound(Generic[T]):
         return reraising(self._program.run, [*jax.tree.leaves(first), *self._kept])
 
 
-def compiled(fn: Callable[..., T]) -> Callable[..., T]:
-    """Like `jax.jit`, with arrays and Python floats as data and all other leaves static."""
+def compiled(fn: Callable[..., T], serial: bool = False) -> Callable[..., T]:
+    """Like `jax.jit`, with arrays and Python floats as data and all other leaves static.
+
+    A `serial` function works on arrays that are too small to share out among threads.
+    """
 
     @functools.wraps(fn)
     def call(*arguments: object) -> T:
         data, static = separate(arguments)
         with library_settings():
-            return reraising(_program(fn, static, data).run, data)
+            return reraising(_program(fn, static, data, serial).run, data)
 
     return call

@@ -83,14 +83,14 @@ def count_shares(runs: int, place: Place) -> int:
     return min(count_cores(), runs) if place is None and on_cpu() else 1
 
 
-def one_run(program: Program[T], *data: PyTree, place: Place = None) -> T:
+def one_run(program: Program[T], *data: PyTree, place: Place = None, large: bool = True) -> T:
     """Apply a program that gives one result, which comes without a run axis."""
-    return _one_run(*move((data, program), place))
+    return compiled(_single, serial=not large)(*move((data, program), place))
 
 
-def bound_run(program: Program[T], data: tuple) -> Bound[T]:
+def bound_run(program: Program[T], data: tuple, large: bool) -> Bound[T]:
     """`one_run` as a function of any data like this."""
-    return Bound(_single, data, program)
+    return Bound(_single, data, program, serial=not large)
 
 
 def _single(data: tuple, program: Program[T]) -> T:
@@ -113,7 +113,7 @@ def many_runs(
     if isinstance(place, Mesh | AbstractMesh):
         return _on_mesh(move(program, place), _gather(data, place), count, runs, widest, place)
     if not (eager and on_cpu(place)):
-        return _all_in_turn(*move((program, data), place), count, runs, widest)
+        return compiled(_in_turn)(*move((program, data), place), count, runs, widest)
 
     lanes = _block_width(-(-runs // min(count_cores(), runs)), widest)
     workers = min(count_cores(), -(-runs // lanes))
@@ -123,7 +123,8 @@ def many_runs(
         # Cut on the host, so that the program does not depend on the number of blocks.
         chosen = np.minimum(np.arange(first, first + lanes), runs - 1)
         own = _map_own(lambda leaf: leaf[chosen], on_host)
-        return _one_block(program, own, None if count is None else np.int32(count - first), lanes)
+        left = None if count is None else np.int32(count - first)
+        return compiled(_block, serial=not size.large)(program, own, left, lanes)
 
     with one_blas_thread if size.large and workers > 1 else nullcontext():
         return move(in_threads(block, runs, lanes, workers), place)
@@ -188,9 +189,6 @@ def _in_turn(program: Program[T], data: tuple, wanted: Array | None, runs: int, 
         return jax.tree.map(lambda leaf: leaf[:runs], block(jnp.int32(0)))
     results = jax.lax.map(block, jnp.arange(0, runs, lanes, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:runs], results)
-
-
-_one_run, _one_block, _all_in_turn = compiled(_single), compiled(_block), compiled(_in_turn)
 
 
 @compiled

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import dfekf_jax as dk
 
@@ -35,6 +36,32 @@ def test_an_update_is_kalmans_on_the_inflated_members(n, m, dense):
     inflated = np.asarray(before.mean + 1.2 * (before.members - before.mean))
     for found, right in zip((after.mean, after.cov), kalman_update(inflated, H, R, y), strict=True):
         close(found, right)
+
+
+@slow
+@pytest.mark.parametrize("dense", [False, True])
+def test_many_components_with_a_gap_and_an_exact_sensor(dense):
+    (_, H, R, y), method = problem(22, 18, dense), dk.Ensemble(30, key=KEY)
+    R[0], R[:, 0], y[5], seen = 0, 0, np.nan, np.arange(18) != 5
+    model = linear(np.zeros((22, 22)), 1.0, H, R if dense else np.diag(R), np.zeros(22), 1.0)
+    before = dk.init(model, method)
+    after, info = dk.update(model, before, y, method)
+    H, R, y = H[seen], R[np.ix_(seen, seen)], y[seen]
+    mean, cov = kalman_update(np.asarray(before.members), H, R, y)
+    close(after.mean, mean)
+    close(after.cov, cov)
+    spread = H @ before.cov @ H.T + R
+    close(info.log_likelihood, multivariate_normal(H @ before.mean, spread).logpdf(y))
+
+
+@slow
+def test_the_gradient_with_many_components():
+    def likelihood(r):
+        model = base(initial_mean=np.zeros(17), observation_cov=r, diffusion=r)
+        method = dk.Ensemble(20, key=KEY, scheme=dk.EulerMaruyama(1))
+        return dk.log_likelihood(model, [1, 2], np.sin(np.arange(34)).reshape(2, 17), method)
+
+    close(jax.grad(likelihood)(0.7), (likelihood(0.70001) - likelihood(0.69999)) / 2e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("dense", [False, pytest.param(True, marks=slow)])

@@ -111,7 +111,7 @@ METHODS |= {
 # Compiling is the cost. All calls share the loop, which `log_likelihood` takes through everything.
 # The others add nothing to step control, so most of their rows take a fixed mesh.
 OWN_STEPS = {"jit", "grad"}
-COMPOUND = {"vmap of grad", "grad of shard_map"}
+COMPOUND = {"vmap of grad", "grad of shard_map", "grad of grad", "checkpoint"}
 QUICK = {"jit", "vmap", "shard_map", "export", "grad"}
 
 
@@ -121,7 +121,7 @@ def rows():
             yield pytest.param(
                 call, name, "default", marks=() if name in QUICK else pytest.mark.slow
             )
-        elif name not in COMPOUND:
+        elif name not in COMPOUND or (call == "smooth" and name == "checkpoint"):
             mesh = "default" if name in OWN_STEPS else "fixed"
             yield pytest.param(call, name, mesh, marks=pytest.mark.slow)
     for method in "iterated", "ensemble", "particles":

@@ -1,0 +1,67 @@
+"""Loops that a plain call merges into one function, and those that it must leave alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
+
+from dfekf_jax._runtime.loop import loop
+from dfekf_jax._runtime.merging import XLA_MERGES, serial_jit
+
+from ..models import close
+
+pytestmark = pytest.mark.skipif(XLA_MERGES, reason="this version of XLA merges loops by itself")
+
+
+def thrice(step, x):
+    def turn(count, x):
+        return count + 1, step(x), count, jnp.array(True)
+
+    return loop(lambda count: count < 3, turn, lambda x, _: step(x), jnp.int32(0), x, 3)[1]
+
+
+def heavy(x):
+    for _ in range(60):
+        x = 0.3 * x * x + 0.1
+    return x
+
+
+@pytest.mark.parametrize(
+    ("step", "size", "merged"),
+    [
+        (jnp.sin, 3, True),
+        (heavy, 4000, True),
+        (lambda x: (x.reshape(60, 60) @ x.reshape(60, 60)).ravel() / x.sum(), 3600, True),
+        (lambda x: x / x.max() + x.mean(), 4096, True),
+        (jnp.sin, 5000, False),
+        (lambda x: -jnp.sort(x), 3, False),
+        (lambda x: x.at[jnp.argmax(x)].add(-1), 3, False),
+    ],
+)
+def test_a_loop_gives_the_same_numbers_merged_or_not(step, size, merged, monkeypatch):
+    marks = []
+    monkeypatch.setattr(
+        "dfekf_jax._runtime.merging.set_xla_metadata",
+        lambda result, **names: marks.append(names) or set_xla_metadata(result, **names),
+    )
+    x = jnp.linspace(0.1, 1, size)
+    close(serial_jit(lambda data: thrice(step, *data))([x]), step(step(step(x))))
+    assert len(marks) == merged
+    jax.jit(lambda x: thrice(step, x))(x)
+    assert len(marks) == merged
+
+
+def test_an_operand_that_goes_unused():
+    """In a function that is called twice, that would make XLA abort the process."""
+
+    def scaled(x, unused, factor):
+        return thrice(lambda x: jnp.where(np.ones(3, bool), factor * x, unused), x)
+
+    def twice(data):
+        x, factor = data
+        once = jaxpr_as_fun(jax.make_jaxpr(scaled)(x, x, x))
+        return once(*once(x, 3 * x, factor), x, factor)[0]
+
+    close(serial_jit(twice)([jnp.ones(3), jnp.full(3, 2.0)]), 64)
