@@ -15,7 +15,7 @@ _FLOOR = 1e-6  # smaller errors are drawn here
 class Trial(NamedTuple):
     """One contender on one mesh."""
 
-    substeps: int
+    substeps: int  # zero where it chooses its own
     armse: float
     error: float  # relative to the converged ARMSE
     seconds: float
@@ -41,7 +41,7 @@ def table(c: Comparison) -> str:
             trial = c.chosen[name]
             values = (column[name] for column in c.columns.values())
             cells = [f"{value:.3g}" if value < 999 else f"{value:.0f}" for value in values]
-            rows.append([name, str(trial.substeps), f"{trial.armse:.4g}", *cells])
+            rows.append([name, str(trial.substeps or "its own"), f"{trial.armse:.4g}", *cells])
         else:
             last = trials[-1]
             cells = [""] * len(c.columns)
@@ -60,8 +60,8 @@ def draw(comparisons: list[Comparison], names: list[str]) -> Figure:
             times = [1e3 * trial.seconds for trial in trials]
             errors = np.maximum([trial.error for trial in trials], _FLOOR)
             if name in c.chosen:
-                times[-2] = c.columns["batch, ms"][name]
-                ax.plot(times[-2], errors[-2], "o", color=colours[name], mfc="none", ms=11)
+                at = trials.index(c.chosen[name])
+                ax.plot(times[at], errors[at], "o", color=colours[name], mfc="none", ms=11)
             ax.loglog(times, errors, ".-", color=colours[name])
         ax.axhline(TOLERANCE, color="0.5", linestyle=":")
         ax.set(title=c.title, xlabel=f"ms for {c.runs} runs", ylabel="relative error of ARMSE")

@@ -33,13 +33,13 @@ class Plain(NamedTuple):
     noise_cov: jax.Array  # over one interval
 
 
-_PLAIN: dict[str, Plain] = {}
+_IN_PEERS_TERMS: dict[str, Plain] = {}
 
 
 def plain(problem: Problem) -> Plain:
     """The discrete-time peers need one process covariance for all intervals. They are given the
     true noise integral, averaged along a true path, for nothing."""
-    if problem.name not in _PLAIN:
+    if problem.name not in _IN_PEERS_TERMS:
         model, step = problem.model, float(problem.times[0])
         exact = dk.Method(dk.Jacobian(), dk.RungeKutta(problem.fine))
 
@@ -49,7 +49,7 @@ def plain(problem: Problem) -> Plain:
 
         first = dk.predict(model, dk.init(model, exact), step, exact)
         n, m, r = len(first.mean), problem.ys.shape[-1], model.observation_cov
-        _PLAIN[problem.name] = Plain(
+        _IN_PEERS_TERMS[problem.name] = Plain(
             lambda x: model.drift(0.0, x, model.args),
             lambda x: model.observation(0.0, x, model.args),
             jnp.eye(n) * model.diffusion,
@@ -59,7 +59,7 @@ def plain(problem: Problem) -> Plain:
             first.cov,
             jax.vmap(noise_from)(problem.states[0]).mean(axis=0),
         )
-    return _PLAIN[problem.name]
+    return _IN_PEERS_TERMS[problem.name]
 
 
 def rk4_map(p: Plain, substeps: int) -> Callable:
@@ -173,7 +173,9 @@ PEERS: dict[str, Callable[[Problem, int], Run]] = {
     "cuthbert": cuthbert,
 }
 
+PLAIN = "dfekf-jax, plain"
 OURS: dict[str, Callable[[int], dk.Method]] = {
+    PLAIN: lambda substeps: dk.Method(),
     "dfekf-jax": lambda substeps: dk.Method(scheme=dk.RungeKutta(substeps)),
     "dfekf-jax, end": lambda substeps: dk.Method(scheme=dk.RungeKutta(substeps, quadrature="end")),
     "dfekf-jax, end, Conventional": lambda substeps: dk.Method(

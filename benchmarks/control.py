@@ -99,7 +99,7 @@ def _compare(
             result = dk.filter(model, times, ys, dk.Method(scheme=scheme), throw=False)
             return result.means, result.covs, result.log_likelihood
 
-        return functools.partial(jax.jit(run), ys)
+        return functools.partial(run, ys)
 
     def their(settings: dict) -> Callable:
         f = lambda x: jnp.array(model.drift(0, x, None))  # noqa: E731

@@ -19,7 +19,7 @@ import dfekf_jax as dk
 
 from . import problems
 from .comparison import TOLERANCE, Comparison, Trial, draw, table
-from .contenders import OURS, PEERS, ours
+from .contenders import OURS, PEERS, PLAIN, ours
 from .problems import Problem
 from .timing import in_fresh_process, machine, once, race
 
@@ -34,10 +34,10 @@ class Case(NamedTuple):
 LEAN = "dynamax, no likelihood"
 CASES = {
     "example1": Case(
-        problems.example1, (3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24), ("dfekf-jax", *PEERS)
+        problems.example1, (3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24), (PLAIN, "dfekf-jax", *PEERS)
     ),
     "van-der-pol": Case(
-        problems.van_der_pol, (8, 12, 16, 24, 32, 48, 64, 96, 128), ("dfekf-jax", *PEERS)
+        problems.van_der_pol, (8, 12, 16, 24, 32, 48, 64, 96, 128), (PLAIN, "dfekf-jax", *PEERS)
     ),
     **{
         f"lorenz{n}": Case(
@@ -72,16 +72,26 @@ def _batch(name: str, problem: Problem, substeps: int) -> Callable[[], tuple]:
 def _refine(name: str, problem: Problem, meshes: tuple[int, ...], converged: float) -> list[Trial]:
     """Try finer meshes until two in a row are adequate."""
     trials: list[Trial] = []
-    for substeps in meshes:
+    for substeps in (0,) if name == PLAIN else meshes:
         call = _batch(name, problem, substeps)
         armse = problem.armse(call()[0])
         seconds = once(call)[0]
-        if seconds < 0.5:
-            seconds = min(once(call)[0] for _ in range(5))
         trials.append(Trial(substeps, armse, abs(armse / converged - 1), seconds, call))
         if sum(trial.error < TOLERANCE for trial in trials[-2:]) == 2:
             break
     return trials
+
+
+def _in_turns(trials: dict[str, list[Trial]]) -> dict[str, list[Trial]]:
+    """The trials with their times from one race among them all."""
+    every = {f"{name} {t.substeps}": t for name, tried in trials.items() for t in tried}
+    # A short call needs many turns to meet a quiet moment; a long one evens the noise out itself.
+    rounds = round(min(max(45 / sum(trial.seconds for trial in every.values()), 2), 20))
+    best = race({label: trial.call for label, trial in every.items()}, rounds)
+    return {
+        name: [t._replace(seconds=best[f"{name} {t.substeps}"]) for t in tried]
+        for name, tried in trials.items()
+    }
 
 
 def _one_run(name: str, problem: Problem, substeps: int) -> Callable:
@@ -113,6 +123,8 @@ def _single_runs(key: str, problem: Problem, chosen: dict[str, Trial]) -> dict[s
         run = _one_run(name, problem, trial.substeps)
         both = jax.value_and_grad(lambda scales, ys, run=run: run(scales, ys)[2])
         filters[name] = functools.partial(jax.jit(run), UNIT_SCALES, ys)
+        if name == PLAIN:
+            filters[name] = functools.partial(dk.filter, problem.model, problem.times, ys)
         gradients[name] = functools.partial(jax.jit(both), UNIT_SCALES, ys)
     return {
         "one run, ms": _milliseconds(race(filters, rounds=15)),
@@ -134,15 +146,13 @@ def _compare(key: str) -> Comparison:
     converged = problem.armse(
         dk.filter_batch(problem.model, problem.times, problem.ys, exact).means
     )
-    trials = {name: _refine(name, problem, meshes, converged) for name in names}
+    trials = _in_turns({name: _refine(name, problem, meshes, converged) for name in names})
     chosen = {
-        name: tried[-2]
+        name: tried[-2:][0]
         for name, tried in trials.items()
-        if all(trial.error < TOLERANCE for trial in tried[-2:])
+        if name == PLAIN or all(trial.error < TOLERANCE for trial in tried[-2:])
     }
-    # A short call needs many turns to meet a quiet moment; a long one evens the noise out itself.
-    rounds = round(min(max(30 / sum(trial.seconds for trial in chosen.values()), 2), 20))
-    batch = _milliseconds(race({name: trial.call for name, trial in chosen.items()}, rounds))
+    batch = _milliseconds({name: trial.seconds for name, trial in chosen.items()})
     fastest = min(time for name, time in batch.items() if name in OURS)
     columns = {"batch, ms": batch, "relative": {name: t / fastest for name, t in batch.items()}}
     if key == "example1":
@@ -168,9 +178,9 @@ def main() -> None:
         draw(comparisons, [*OURS, *PEERS, LEAN]).savefig(options.figure, dpi=100)
         jax.clear_caches()
     if {"lorenz10", "lorenz100"} <= set(options.problems):
-        seconds = _first_calls({f"n = {n}": ("dfekf-jax", f"lorenz{n}", 1) for n in (10, 100)})
+        seconds = _first_calls({f"n = {n}": (PLAIN, f"lorenz{n}", 0) for n in (10, 100)})
         figures = ", ".join(f"{value:.2f} s at {label}" for label, value in seconds.items())
-        print(f"\nOne run's first call on Lorenz-96: {figures}")
+        print(f"\nOne plain run's first call on Lorenz-96: {figures}")
 
 
 if __name__ == "__main__":

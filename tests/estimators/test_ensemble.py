@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import circulant
 from scipy.stats import multivariate_normal
 
 import dfekf_jax as dk
@@ -98,18 +99,18 @@ def lorenz_error(n, count, radius=None, **options):
 
     rng, h, states = np.random.default_rng(0), 0.01, []
     x = rng.normal(size=n)
-    for _ in range(5501):
-        states.append(x)
+    for k in range(5501):
+        if k % 5 == 0:
+            states.append(x)
         a = slope(x)
         b = slope(x + h / 2 * a)
         c = slope(x + h / 2 * b)
         x = x + h / 6 * (a + 2 * b + 2 * c + slope(x + h * c))
-    start, truth = states[500], np.array(states[505::5])
+    start, truth = states[100], np.array(states[101:])
     times, ys = np.arange(1, len(truth) + 1) / 20, truth + rng.normal(size=truth.shape)
     if radius:
-        apart = np.abs(np.arange(n) - np.arange(n)[:, None])
-        apart = np.minimum(apart, n - apart) / radius
-        options["localisation"] = np.where(apart < 3, np.exp(-(apart**2) / 2), 0)
+        apart = np.minimum(np.arange(n), n - np.arange(n)) / radius
+        options["localisation"] = circulant(np.where(apart < 3, np.exp(-(apart**2) / 2), 0))
     prior = {"initial_mean": start + rng.normal(size=n) / 10, "initial_cov": 0.01}
     model = base(drift=lorenz, diffusion=0, **prior)
     found = dk.filter(model, times, ys, dk.Ensemble(count, key=KEY, **options))

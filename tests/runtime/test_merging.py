@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
@@ -57,7 +56,7 @@ def test_an_operand_that_goes_unused():
     """In a function that is called twice, that would make XLA abort the process."""
 
     def scaled(x, unused, factor):
-        return thrice(lambda x: jnp.where(np.ones(3, bool), factor * x, unused), x)
+        return thrice(lambda x: (factor * x, 2 * unused)[0], x)
 
     def twice(data):
         x, factor = data
