@@ -8,7 +8,9 @@ from .timing import machine, once, peak_megabytes
 def main() -> None:
     print(machine())
     seconds, error = once(lambda: lorenz_error(2000, 20, radius=4, inflation=1.02))
-    print(f"RMS error {error:.3f} in {seconds:.0f} s; the process peaks at {peak_megabytes():.0f} MB")
+    print(
+        f"RMS error {error:.3f} in {seconds:.0f} s; the process peaks at {peak_megabytes():.0f} MB"
+    )
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 from jaxtyping import Array
@@ -71,13 +72,20 @@ def can_merge(loop: ClosedJaxpr) -> bool:
 
 
 def run_merged(loop: ClosedJaxpr, arrays: list[Array]) -> list[Array]:
-    """The results of `loop`, whose first is not one of its arguments."""
+    """The results of `loop`, whose first is not one of its arguments.
+
+    The inner barrier uses every operand. The outer one keeps a constant from taking an operand's
+    place, and XLA lifts both only after it has last folded constants. It would do the same to an
+    empty array, so those are no operands.
+    """
 
     @jax.jit
-    def using_all(arrays: list[Array]) -> tuple[list[Array], list[Array]]:
-        return jaxpr_as_fun(loop)(*arrays), jax.lax.optimization_barrier(arrays)
+    def using_all(operands: dict[int, Array]) -> tuple[list[Array], dict[int, Array]]:
+        every = (operands[i] if a.size else jnp.zeros_like(a) for i, a in enumerate(arrays))
+        return jaxpr_as_fun(loop)(*every), jax.lax.optimization_barrier(operands)
 
-    first, *rest = using_all(arrays)[0]
+    operands = {i: array for i, array in enumerate(arrays) if array.size}
+    first, *rest = using_all(jax.lax.optimization_barrier(operands))[0]
     return [as_merged(first), *rest]
 
 

@@ -52,15 +52,17 @@ def test_a_loop_gives_the_same_numbers_merged_or_not(step, size, merged, monkeyp
     assert len(marks) == merged
 
 
-def test_an_operand_that_goes_unused():
+@pytest.mark.parametrize("kind", ["unused", "constant", "empty"])
+def test_an_operand_that_the_loop_does_not_need(kind):
     """In a function that is called twice, that would make XLA abort the process."""
 
-    def scaled(x, unused, factor):
-        return thrice(lambda x: (factor * x, 2 * unused)[0], x)
+    def doubled(x, extra):
+        return thrice(lambda x: 2 * x + (extra.sum(), 0)[kind == "unused"], x)
 
     def twice(data):
-        x, factor = data
-        once = jaxpr_as_fun(jax.make_jaxpr(scaled)(x, x, x))
-        return once(*once(x, 3 * x, factor), x, factor)[0]
+        (x,) = data
+        extra = {"unused": 3 * x, "constant": jnp.zeros(3), "empty": x[:0]}[kind]
+        once = jaxpr_as_fun(jax.make_jaxpr(doubled)(x, extra))
+        return once(*once(x, extra), extra)[0]
 
-    close(serial_jit(twice)([jnp.ones(3), jnp.full(3, 2.0)]), 64)
+    close(serial_jit(twice)([jnp.ones(3)]), 64)
