@@ -149,7 +149,7 @@ def test_one_run_shares_its_members_among_the_devices():
 
 def test_the_path_of_a_gpu(monkeypatch):
     monkeypatch.setattr(devices, "HOST_PLATFORMS", set())
-    monkeypatch.setattr(lanes, "device_memory", lambda device: 30_000)  # a few runs in a block
+    monkeypatch.setattr(lanes, "device_memory", lambda device: 8_000)  # a few runs in a block
     ys, method = jnp.asarray(np.tile(YS, (5, 1, 1))), dk.Method(scheme=dk.RungeKutta(2))
     result = dk.filter_batch(base(), [1], ys, method)
     close(result.log_likelihood, exact(ys))

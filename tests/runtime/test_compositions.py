@@ -111,7 +111,9 @@ METHODS |= {
 # Compiling is the cost. All calls share the loop, which `log_likelihood` takes through everything.
 # The others add nothing to step control, so most of their rows take a fixed mesh.
 OWN_STEPS = {"jit", "grad"}
-COMPOUND = {"vmap of grad", "grad of shard_map", "grad of grad", "checkpoint"}
+# These add nothing to `jit`, `grad` and `hessian`, except for the calls that are named.
+SELDOM = {"vmap of grad": (), "grad of shard_map": (), "grad of grad": ()}
+SELDOM |= {"checkpoint": ("smooth",), "scan": ("online", "filter_batch")}
 QUICK = {"jit", "vmap", "shard_map", "export", "grad"}
 
 
@@ -121,7 +123,7 @@ def rows():
             yield pytest.param(
                 call, name, "default", marks=() if name in QUICK else pytest.mark.slow
             )
-        elif name not in COMPOUND or (call == "smooth" and name == "checkpoint"):
+        elif call in SELDOM.get(name, CALLS):
             mesh = "default" if name in OWN_STEPS else "fixed"
             yield pytest.param(call, name, mesh, marks=pytest.mark.slow)
     for method in "iterated", "ensemble", "particles":
