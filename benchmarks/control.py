@@ -73,7 +73,10 @@ def _compare(
     solvers: dict,
     oracle: str = "Radau",
 ) -> None:
-    """Each side takes the first of its settings that is adequate. The last scheme is shown too."""
+    """Each side takes the first of its settings that is adequate. The last scheme is shown too.
+
+    cd-dynamax is always jitted, and ours only where its line says so.
+    """
     ys = dk.simulate(KEY, model, times, [*schemes.values()][-1])[1]
     g, r = jnp.diag(model.diffusion), jnp.atleast_2d(model.observation_cov)
     prior = model.initial_mean, jnp.diag(model.initial_cov)
@@ -94,12 +97,12 @@ def _compare(
         deviations = np.sqrt(np.abs(np.einsum("kii->ki", found_covs)))
         return float((np.maximum(np.abs(found - means), np.abs(deviations - exact)) / exact).max())
 
-    def our(scheme: dk.RungeKutta | dk.Exponential) -> Callable:
+    def our(scheme: dk.RungeKutta | dk.Exponential, jit: bool = False) -> Callable:
         def run(ys: jax.Array) -> tuple:
             result = dk.filter(model, times, ys, dk.Method(scheme=scheme), throw=False)
             return result.means, result.covs, result.log_likelihood
 
-        return functools.partial(run, ys)
+        return functools.partial(jax.jit(run) if jit else run, ys)
 
     def their(settings: dict) -> Callable:
         f = lambda x: jnp.array(model.drift(0, x, None))  # noqa: E731
@@ -110,6 +113,8 @@ def _compare(
     for build, options in (their, solvers), (our, schemes):
         tried = ((name, build(option)) for name, option in options.items())
         calls.update([next(pair for pair in tried if error(pair[1]) < ADEQUATE)])
+    chosen = [*calls][-1]
+    calls[f"{chosen}, jit"] = our(schemes[chosen], jit=True)
     name, scheme = [*schemes.items()][-1]
     seconds = race(calls if name in calls else (calls := calls | {name: our(scheme)}))
     print(title)

@@ -14,6 +14,7 @@ from .._linalg.arrays import Flags, Matrix, Vector
 from .._method.schemes import Scheme
 from .._method.stage import Error, Stage
 from .._model.system import System
+from .._runtime.devices import on_cpu
 from .._runtime.tracing import vary_like
 
 Belief = TypeVar("Belief")  # what is carried
@@ -37,11 +38,13 @@ def select(chosen: Flags, new: Belief, old: Belief) -> Belief:
 
 
 def only_where(chosen: Flags, change: Callable[[], Belief], belief: Belief) -> Belief:
-    """A change in some runs, which is not even computed if none is `chosen`."""
+    """A change in some runs, which a CPU skips if none is `chosen`. A GPU would have to wait."""
     same = select(chosen, belief, belief)
-    return jax.lax.cond(
-        chosen.any(), lambda: vary_like(select(chosen, change(), belief), same), lambda: same
-    )
+
+    def changed() -> Belief:
+        return vary_like(select(chosen, change(), belief), same)
+
+    return jax.lax.cond(chosen.any(), changed, lambda: same) if on_cpu() else changed()
 
 
 class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
