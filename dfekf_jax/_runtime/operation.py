@@ -155,6 +155,8 @@ def _vmap(arrays: Arrays, axes: Axes, *, jaxpr: ClosedJaxpr, operation: Operatio
 _primitive = Primitive("dfekf_operation")
 _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
+# From JAX 0.12, some primitives in the jaxpr must be expanded once all derivatives are taken.
+_primitive.to_lojax = _evaluate  # type: ignore[method-assign]
 _primitive.def_effectful_abstract_eval(_types)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
