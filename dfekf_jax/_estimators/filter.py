@@ -87,7 +87,9 @@ class _Outcome(NamedTuple):
     dispersion: Matrix
     used: Flags
     checks: tuple[Check, ...]
-    innovation: Innovation
+    gated: Array
+    # It takes the runs that fail, to blank each field once. Twice, XLA would recompute the field.
+    report: Callable[[Flags], Innovation]
 
 
 class Filter(Dynamics[Vector, Update]):
@@ -157,7 +159,7 @@ class Filter(Dynamics[Vector, Update]):
         """Components of `y` that are NaN take no part."""
         root, broken = self.form.columns(belief.dispersion)
         line = linearise(belief, now, y, root)
-        shift, dispersion, used, checks, comparison = self.read(
+        shift, dispersion, used, checks, _, report = self.read(
             belief.dispersion, now, y, root, line
         )
         shift = shift if line.damping is None else shift + line.damping
@@ -170,14 +172,10 @@ class Filter(Dynamics[Vector, Update]):
             (False if gate is None else ~((gate > 0) & (gate <= 1)).all(), Status.INVALID_GATE),
             (broken, Status.NOT_POSITIVE_DEFINITE),
             *checks,
-            (~jnp.isfinite(comparison.log_likelihood), Status.NOT_FINITE),
             (self.form.indefinite(dispersion), Status.NOT_POSITIVE_DEFINITE),
         )
         filtered = self.project(updated, now)
-        failed = filtered.status != 0
-        comparison = Innovation._make(
-            field & ~failed if field.dtype == bool else blank(failed, field) for field in comparison
-        )._replace(log_likelihood=jnp.where(failed, -jnp.inf, comparison.log_likelihood))
+        comparison = report(filtered.status != 0)
         return filtered, Update(with_status(belief, filtered.status), filtered, updated, comparison)
 
     def _rounding(self, expected: Vector) -> Vector:
@@ -207,25 +205,32 @@ class Filter(Dynamics[Vector, Update]):
         log_det = 2 * jnp.log(diagonal(update.innovation_root)).sum(axis=0)
         gated = _beyond(None if apart else gate, distance, count)
         used = (count > 0) & ~gated
+        term = jnp.where(used, -(distance + log_det + count * math.log(2 * math.pi)) / 2, 0)
         computable = all_finite(jnp.where(seen, diagonal(cov), 0))
         singular = _singular(update.innovation_root, noise.root, form.resolution(y.dtype))
         checks = (
             (~noise.valid & (count > 0), Status.INVALID_COVARIANCE),
             (singular & computable, Status.SINGULAR_INNOVATION),
+            (~jnp.isfinite(term), Status.NOT_FINITE),
         )
         unknown = line.undefined | noise.undefined
-        shown = blank(unknown | unknown[:, None], cov)
-        comparison = Innovation(
-            blank(line.undefined, line.expected),
-            shown,
-            blank(gated | ~seen, innovation),
-            shown,
-            jnp.where(used, -(distance + log_det + count * math.log(2 * math.pi)) / 2, 0),
-            blank(~used, distance),
-            wild if apart else gated,
-            (seen & (rounding**2 > 0.1**2 * diagonal(cov))).any(axis=0),
-        )
-        return _Outcome(update.shift, update.dispersion, used, checks, comparison)
+        skipped = wild if apart else gated
+        imprecise = (seen & (rounding**2 > 0.1**2 * diagonal(cov))).any(axis=0)
+
+        def report(failed: Flags) -> Innovation:
+            shown = blank(failed | unknown | unknown[:, None], cov)
+            return Innovation(
+                blank(failed | line.undefined, line.expected),
+                shown,
+                blank(failed | gated | ~seen, innovation),
+                shown,
+                jnp.where(failed, -jnp.inf, term),
+                blank(failed | ~used, distance),
+                skipped & ~failed,
+                imprecise & ~failed,
+            )
+
+        return _Outcome(update.shift, update.dispersion, used, checks, skipped, report)
 
     def _read_other(
         self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
@@ -236,26 +241,31 @@ class Filter(Dynamics[Vector, Update]):
         update = weigh(system, form, now, dispersion, z, d, nearest)
         moments = expect(system, now, z, form.spread(dispersion, d), jnp.where(seen, y, 0))
         innovation = blank(~seen, moments.innovation)
-        covs = [
-            blank(undefined | undefined[:, None], c) for c in (moments.cov, moments.innovation_cov)
-        ]
-        known = jnp.where(seen & seen[:, None], covs[1], identity(len(y), y.dtype))
+        unknown = undefined | undefined[:, None]
+        cov = blank(unknown, moments.innovation_cov)
+        known = jnp.where(seen & seen[:, None], cov, identity(len(y), y.dtype))
         whitened = matvec(invert_lower(cholesky(known)), jnp.where(seen, innovation, 0))
-        comparison = Innovation(
-            blank(undefined, moments.mean),
-            covs[0],
-            innovation,
-            covs[1],
-            update.log_likelihood,
-            blank(~seen.any(axis=0), jnp.sum(whitened**2, axis=0)),
-            jnp.zeros_like(update.rough),
-            (seen & (self._rounding(line.centre) ** 2 > 0.1**2 * moments.resolution)).any(axis=0),
-        )
+        used, never = seen.any(axis=0), jnp.zeros_like(update.rough)
+        imprecise = seen & (self._rounding(line.centre) ** 2 > 0.1**2 * moments.resolution)
         checks = (
             (update.impossible, Status.IMPOSSIBLE_READING),
             (update.rough, Status.ROUGH_DISTRIBUTION),
+            (~jnp.isfinite(update.log_likelihood), Status.NOT_FINITE),
         )
-        return _Outcome(update.shift, update.dispersion, seen.any(axis=0), checks, comparison)
+
+        def report(failed: Flags) -> Innovation:
+            return Innovation(
+                blank(failed | undefined, moments.mean),
+                blank(failed | unknown, moments.cov),
+                blank(failed, innovation),
+                blank(failed, cov),
+                jnp.where(failed, -jnp.inf, update.log_likelihood),
+                blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
+                never & ~failed,
+                imprecise.any(axis=0) & ~failed,
+            )
+
+        return _Outcome(update.shift, update.dispersion, used, checks, never, report)
 
 
 def _with_rounding(noise: Noise, rounding: Vector) -> Matrix:

@@ -80,9 +80,7 @@ class IteratedFilter(Filter):
     def linearise(self, belief: Gaussian, now: Moment, y: Vector, columns: Matrix) -> Line:
         if self.gate is not None and self.gate.ndim:  # a wild component must not lead the search
             first = super().linearise(belief, now, y, columns)
-            y = jnp.where(
-                self.read(belief.dispersion, now, y, columns, first).innovation.gated, jnp.nan, y
-            )
+            y = jnp.where(self.read(belief.dispersion, now, y, columns, first).gated, jnp.nan, y)
         root, unit = self.form.as_roots(belief.dispersion, columns), identity(len(columns), y.dtype)
 
         def fit(guess: _Guess) -> tuple[Line, Line, Matrix]:
