@@ -36,7 +36,7 @@ class _Trial(NamedTuple):
 
 def _try(system: System, stage: Stage, x: Vector) -> _Trial:
     g = system.diffusion(stage.inside(0), x)
-    pattern = np.cos(np.arange(g.shape[-2]) * _GOLDEN_ANGLE).astype(x.dtype)[:, None]
+    pattern = jnp.asarray(np.cos(np.arange(g.shape[-2]) * _GOLDEN_ANGLE), x.dtype)[:, None]
     reach = jnp.sqrt(stage.step) * combine(g, pattern)
     # A black box may refuse points that lie very far out.
     far = 2 if system.opaque else _FARTHEST
