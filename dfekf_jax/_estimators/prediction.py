@@ -64,7 +64,7 @@ class Dynamics(Controlled[Gaussian, Reading, Record]):
         """A long step that ends beyond a bound would miss when the state comes back."""
         outside = jnp.abs(self.system.maps.clip(mean) - mean) > error.allowed
         length = _STEPS_AT_BOUND * stage.step / stage.interval.length
-        size = error.allowed * length**self.scheme.error_order
+        size = error.allowed * length**error.order
         return error._replace(size=jnp.where(outside, jnp.maximum(error.size, size), error.size))
 
     def move(self, belief: Gaussian, stage: Stage) -> tuple[Gaussian, Error | None]:

@@ -120,8 +120,7 @@ def _under_control(
     def turn(controller: Controller, belief: Belief) -> tuple[Controller, Belief, Move, Array]:
         move = controller.propose(fewest)
         tried, error = estimator.attempt(belief, move.stage(interval))
-        order = estimator.scheme.error_order
-        controller, accepted = controller.review(move.share, error, order, max_tries)
+        controller, accepted = controller.review(move.share, error, max_tries)
         belief = select(accepted, tried, belief)
         controller = controller._replace(running=controller.running & ~estimator.failed(belief))
         return (

@@ -6,6 +6,7 @@ from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
@@ -28,6 +29,7 @@ _MAX_COLUMNS = 48
 # 512 kB of output, or with a thousand entries of heavy arithmetic. These limits keep below both.
 _MAX_MERGED_RUNS = 64
 _MAX_MERGED_BYTES = 400_000
+_MAX_READS = 15
 
 
 def is_small(matrix: Array) -> bool:
@@ -123,6 +125,14 @@ def materialise_wide(x: Array) -> Array:
 def total(x: Array, axis: int) -> Array:
     """Sum over a short axis. On a CPU, XLA would hand that of many runs to a slower library."""
     return lax.reduce_sum(x, (axis,)) if x.shape[-1] == 1 else _settled.bind(x, axis=axis)
+
+
+def row_products(a: Array, b: Array) -> Array:
+    """`total(a * b, 1)`. XLA stores a product that is read too often, so it comes in pieces."""
+    if a.shape[-1] == 1:
+        return total(a * b, 1)
+    pieces = (np.s_[:, i : i + _MAX_READS] for i in range(0, a.shape[1], _MAX_READS))
+    return total(jnp.concatenate([a[piece] * b[piece] for piece in pieces], axis=1), 1)
 
 
 def _plainly(x: Array, *, axis: int | None) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .arrays import Matrix, diagonal, epsilon, identity, negligible, transpose
-from .kernels import materialise_wide, one_kernel, total
+from .kernels import materialise_wide, one_kernel, row_products
 
 
 def _from_columns(pieces: list[Array], size: int) -> Matrix:
@@ -16,11 +16,11 @@ def _from_columns(pieces: list[Array], size: int) -> Matrix:
 def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
     """Modified Gram-Schmidt on the rows. Its `L` is as accurate as Householder's."""
     size, _, runs = a.shape
-    lengths = total(a * a, 1) * (np.arange(size) >= definite)[:, None]
+    lengths = row_products(a, a) * (np.arange(size) >= definite)[:, None]
     unit = jnp.broadcast_to(identity(size, a.dtype), (size, size, runs))
     pieces, basis, inverse = [], [], []
     for i in range(size):
-        dots = total(a * a[:1], 1)
+        dots = row_products(a, a[:1])
         pivot, norm = dots[:1], jnp.sqrt(dots[:1])
         # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
         live = pivot > (8 * epsilon(a.dtype)) ** 2 * lengths[i]

@@ -13,6 +13,8 @@ from .errors import KINKS_TO_DOUBLE
 from .stage import Error, Stage
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH, _MOST_GROWTH_AT_KINKS = 0.9, 0.1, 5.0, 1.5
+# The share of a step by which one may be stretched to save another. `_SAFETY` leaves room for it.
+_STRETCH = 0.08
 _SHORTEST = 1e-20
 # How often in an interval a step may be taken because no shorter one would advance the time.
 _MAX_FORCED = 8
@@ -69,19 +71,17 @@ class Controller(NamedTuple):
     def propose(self, fewest: Array) -> Move:
         """A whole fraction of what is left, so that nearby models mostly take the same steps."""
         left = 1 - self.done
-        count = jnp.ceil(left / jnp.minimum(self.wanted, 1 / fewest.astype(left.dtype)) - 1e-3)
+        count = jnp.ceil(jnp.maximum(left / self.wanted - _STRETCH, left * fewest - 1e-3))
         # What is added to `done` must be exactly what is stepped.
         share = jnp.where(count > 1, (self.done + left / count) - self.done, left)
         return Move(self.done, jnp.where(self.running, share, 0), self.kinks)
 
-    def review(
-        self, share: Array, error: Error, order: int, max_tries: Array
-    ) -> tuple["Controller", Flags]:
-        """The controller after a try whose error is of this `order`, and whether it is accepted."""
+    def review(self, share: Array, error: Error, max_tries: Array) -> tuple["Controller", Flags]:
+        """The controller after a try, and whether that is accepted."""
 
         def excess(size: Vector) -> Array:
             ratios = jnp.where(size == 0, 0, size / error.allowed)
-            return largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+            return materialise_wide(largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios)))
 
         ratio = excess(error.size)
         shortest = jnp.maximum(8 * epsilon(share.dtype) * self.done, _SHORTEST)
@@ -104,7 +104,7 @@ class Controller(NamedTuple):
         growth = jnp.where(
             self.rejected > 0, 1, jnp.where(kinks > 0, _MOST_GROWTH_AT_KINKS, _MOST_GROWTH)
         )
-        factor = jnp.clip(_SAFETY * ratio ** (-1 / order), _MOST_SHRINKING, growth)
+        factor = jnp.clip(_SAFETY * ratio ** (-1 / error.order), _MOST_SHRINKING, growth)
         last = share >= 1 - self.done
         done = jnp.where(accepted, jnp.where(last, 1, self.done + share), self.done)
         tries, count = self.tries + self.running, self.forced + forced

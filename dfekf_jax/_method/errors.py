@@ -33,6 +33,7 @@ class Estimate(NamedTuple):
     missing: Vector  # the error of the variance that the noise adds
     motion: Vector  # how far the mean moves, with no cancelling
     rounding: Vector  # the error that rounding alone would show in the mean
+    order: int  # the power of the step that the error goes with
 
 
 def widening_for(stage: Stage, dtype: np.dtype) -> Array:
@@ -58,7 +59,7 @@ def find_straddles(
 
 def judge(stage: Stage, cloud: Cloud, change: Change, estimate: Estimate, tol: float) -> Error:
     """Set a step's error against `tol` standard deviations."""
-    in_mean, in_columns, missing, motion, rounding = estimate
+    in_mean, in_columns, missing, motion, rounding, order = estimate
     n, dtype = len(cloud.mean), cloud.mean.dtype
     magnification = jnp.asarray(cloud.transform.magnification(n, dtype), dtype)
     added = squared_lengths(change.noise)
@@ -90,4 +91,4 @@ def judge(stage: Stage, cloud: Cloud, change: Change, estimate: Estimate, tol: f
     visible = in_mean + astray > allowed / _STEPS_REMEMBERED
     kinked = largest((kinked_mean | kinked_columns) & visible)
     modest = ~largest(~(jnp.maximum(in_mean, astray) <= reach))
-    return Error(size, allowed, kinked, modest, jnp.zeros_like(modest))
+    return Error(size, allowed, kinked, modest, jnp.zeros_like(modest), order)

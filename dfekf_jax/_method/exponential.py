@@ -37,7 +37,6 @@ class Exponential(Scheme):
     tol: float | None = None
 
     order: ClassVar[int] = 2
-    error_order: ClassVar[int] = 3
     exhausted: ClassVar[Status] = Status.UNRESOLVED
 
     def __init__(
@@ -98,6 +97,7 @@ class Exponential(Scheme):
             missing=missing,
             motion=jnp.abs(shifts[0]) + stage.step * jnp.abs(matvec(whole.phi1, linear.slope)),
             rounding=stage.step * matvec(jnp.abs(whole.phi1), rounding),
+            order=3,
         )
         return change, judge(stage, cloud, change, estimate, self.tol)
 

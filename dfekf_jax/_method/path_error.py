@@ -8,9 +8,10 @@ import numpy as np
 from .._linalg.arrays import Matrix, Vector, combine, largest, variances_of
 from .._model.points import Points
 from .._model.system import System
-from .dormand_prince import flow_with_error, slope_and_rounding
 from .errors import widening_for
+from .forced import slope_and_rounding
 from .stage import Error, Stage
+from .tableaus import FIFTH_ORDER, flow_with_error
 
 # How many roots of a step's variance its two draws of noise can add up to.
 _FARTHEST = 8
@@ -42,7 +43,7 @@ def _try(system: System, stage: Stage, x: Vector) -> _Trial:
     far = 2 if system.opaque else _FARTHEST
     points = x[:, None] + np.array([0, 2, -2, far, -far], x.dtype)[:, None] * reach[:, None]
     increment, error, slopes = flow_with_error(
-        lambda node, x: system.drift(stage.inside(node), x), stage.step, Points.of(points)
+        FIFTH_ORDER, lambda node, x: system.drift(stage.inside(node), x), stage.step, Points.of(points)
     )
     # A point outside the drift's domain says nothing of the step.
     inside = ~jnp.isnan(slopes[0].array).any(axis=0)
@@ -65,7 +66,7 @@ def _judge(system: System, stage: Stage, x: Vector, trial: _Trial, tol: float) -
     motion = jnp.abs(increments[:, 0]) + variations
     # Errors pile up over the steps of a long interval.
     share = jnp.minimum(_STEPS_REMEMBERED * stage.step / stage.interval.length, 1)
-    slope, rounding = slope_and_rounding(system, stage, x)
+    slope, rounding = slope_and_rounding(system, FIFTH_ORDER, stage, x)
     allowed = tol / 10 * (noise + jnp.maximum(share, 0.03) * motion) + rounding
     # From rest, no step is short enough to be accurate relative to itself.
     allowed = jnp.where((noise == 0) & (slope == 0), allowed / share, allowed)
@@ -76,7 +77,7 @@ def _judge(system: System, stage: Stage, x: Vector, trial: _Trial, tol: float) -
     widening = jnp.minimum(widening_for(stage, x.dtype) / 1e4, 1 / 2)
     allowed += jnp.where(kinked & (stage.kinks > 0), tol * widening * whole, 0)
     modest = ~largest(~(errors <= whole / 1000))
-    return Error(errors, allowed, largest(kinked), modest, straddled=jnp.zeros_like(modest))
+    return Error(errors, allowed, largest(kinked), modest, jnp.zeros_like(modest), FIFTH_ORDER.error_order)
 
 
 def members_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
@@ -106,7 +107,7 @@ def members_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
         change = stage.step * variances_of(next(sides) - next(sides)) / 16
         excess = jnp.maximum(excess, ratio(typical(jnp.sqrt(change)) ** 2, 4 * tol * noise**2))
     excess = jnp.minimum(excess, _MOST_FOR_NOISE * stage.step / stage.interval.length)
-    return error._replace(size=jnp.maximum(error.size, excess**5))
+    return error._replace(size=jnp.maximum(error.size, excess**error.order))
 
 
 def _scouts(x: Vector, slopes: Vector) -> Vector:
@@ -133,4 +134,4 @@ def worst(error: Error) -> Error:
     ratios = jnp.where(error.size == 0, 0, error.size / error.allowed)
     size = jnp.where(jnp.isnan(ratios), jnp.inf, ratios).max(axis=1, keepdims=True)
     kinked, modest = error.kinked.any(keepdims=True), error.modest.all(keepdims=True)
-    return Error(size, jnp.ones_like(size), kinked, modest, jnp.zeros_like(kinked))
+    return Error(size, jnp.ones_like(size), kinked, modest, jnp.zeros_like(kinked), error.order)

@@ -18,9 +18,10 @@ from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
 from .._model.points import Points, at_points
 from .._model.system import System
 from .._runtime.tracing import replaced
-from .dormand_prince import CLASSICAL, DORMAND_PRINCE, flow, forced_step
+from .forced import forced_step
 from .ito import l0
 from .stage import Change, Cloud, Error, Stage
+from .tableaus import CLASSICAL, FIFTH_ORDER, flow
 from .transforms import directional_derivatives
 
 Count = TypeVar("Count", int, np.ndarray, Array)
@@ -41,9 +42,8 @@ class Scheme(eqx.Module):
 
     # The order of convergence of the mean and the covariance, with the default options.
     order: ClassVar[int]
-    # Under `tol`: the power of the step that its error goes with, the status when tries run out,
-    # and whether a simulated path takes its noise between steps.
-    error_order: ClassVar[int]
+    # Under `tol`: the status when tries run out, and whether a simulated path takes its noise
+    # between steps.
     exhausted: ClassVar[Status] = Status.TOO_MANY_SUBSTEPS
     splits_noise: ClassVar[bool] = False
     # Whether its noise only scales the diffusion, which may then be the vector of a diagonal.
@@ -211,7 +211,6 @@ class RungeKutta(Scheme):
     quadrature: Literal["simpson", "end"] = eqx.field(static=True, default="simpson")
 
     order: ClassVar[int] = 4
-    error_order: ClassVar[int] = 5
     splits_noise: ClassVar[bool] = True
     scales_diffusion: ClassVar[bool] = True
     _default_substeps: ClassVar[int] = 16
@@ -256,7 +255,7 @@ class RungeKutta(Scheme):
         return forced_step(system, stage, cloud, self.tol)
 
     def increment(self, system: System, stage: Stage, x: Points) -> Points:
-        tableau = CLASSICAL if self.quadrature == "end" else DORMAND_PRINCE
+        tableau = CLASSICAL if self.quadrature == "end" else FIFTH_ORDER.tableau
         return flow(tableau, lambda node, x: system.drift(stage.inside(node), x), stage.step, x)[0]
 
     def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:

@@ -56,3 +56,4 @@ class Error(NamedTuple):
     kinked: Flags  # whether the step met a kink
     modest: Flags  # whether a kink could be all that is wrong: no sample point went far astray
     straddled: Flags  # whether the columns were left as they were, since a point was across a jump
+    order: int  # the power of the step that the error goes with

@@ -24,12 +24,17 @@ class Points:
     def of(array: Float[Array, "size points runs"]) -> "Points":
         return Points(split(array))
 
+    @staticmethod
+    def packed(array: Float[Array, "size points runs"]) -> "Points":
+        """For a single run, each kernel costs more than its arithmetic, so rows stay together."""
+        return Points((array,)) if array.shape[-1] == 1 else Points.of(array)
+
     @property
     def array(self) -> Float[Array, "size points runs"]:
         return join(self.parts, 3)
 
     def materialised(self) -> "Points":
-        return Points(tuple(map(materialise, self.parts)))
+        return Points(tuple(materialise(part) if part.ndim else part for part in self.parts))
 
     def __add__(self, other: "Points") -> "Points":
         return Points(tuple(map(jax.lax.add, self.parts, other.parts)))

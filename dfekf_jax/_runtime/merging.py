@@ -6,6 +6,7 @@ threads or call its libraries from it, and it aborts if an operand goes unused.
 """
 
 import contextvars
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,7 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.interpreters.partial_eval import dce_jaxpr_consts
 from jaxtyping import Array
+
+from .tracing import hoist
 
 T = TypeVar("T")
 
@@ -30,7 +36,7 @@ _MERGEABLE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
     concatenate cond convert_element_type copy copy_p cos cosh custom_jvp_call dfekf_operation
-    dfekf_settled div dot_general dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor
+    dfekf_pointwise dfekf_settled div dot_general dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor
     gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
     nextafter not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum rem remat2 reshape rev round rsqrt scan select_n shift_left sign sin sinh slice split
@@ -49,7 +55,15 @@ def serial_jit(fn: Callable[[list], T]) -> Callable[[list], T]:
     """
     if XLA_MERGES:
         return jax.jit(fn)
-    run = jax.jit(fn, compiler_options=_SERIAL)
+
+    @functools.partial(jax.jit, compiler_options=_SERIAL)
+    @functools.wraps(fn)
+    def run(data: list) -> T:
+        flat, arrays, jaxpr, structure = hoist(fn, data)
+        # XLA cannot drop what a merged loop computes in vain.
+        jaxpr, used = dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[:2]
+        count = len(jaxpr.constvars)
+        return structure.unflatten(jax.core.eval_jaxpr(_with_merged_scans(jaxpr), arrays[:count], *arrays[count:]))
 
     def call(data: list) -> T:
         token = _serial.set(True)
@@ -98,3 +112,22 @@ def _is_plain(jaxpr: Jaxpr) -> bool:
         if hidden or not small or equation.primitive.name not in _MERGEABLE:
             return False
     return all(map(_is_plain, subjaxprs(jaxpr)))
+
+
+def _with_merged_scans(jaxpr):
+    def marked(equation):
+        name, params = equation.primitive.name, equation.params
+        if name == "cond":
+            branches = (b.replace(jaxpr=_with_merged_scans(b.jaxpr)) for b in params["branches"])
+            return equation.replace(params=params | {"branches": tuple(branches)})
+        if name != "scan" or not can_merge(params["jaxpr"]):
+            return equation
+        loop = jax.make_jaxpr(lambda *a: equation.primitive.bind(*a, **params))(*(v.aval for v in equation.invars))
+        return equation.replace(primitive=_merged, params={"loop": loop})
+    return jaxpr.replace(eqns=list(map(marked, jaxpr.eqns)))
+
+_merged = Primitive("dfekf_merged")
+_merged.multiple_results = True
+_merged.def_abstract_eval(lambda *_, loop: loop.out_avals)
+mlir.register_lowering(_merged, mlir.lower_fun(lambda *a, loop: jaxpr_as_fun(loop)(*a)))
+mlir.register_lowering(_merged, mlir.lower_fun(lambda *a, loop: run_merged(loop, list(a))), platform="cpu")

@@ -1,0 +1,145 @@
+"""The Runge-Kutta step under `tol`, which carries its noise through the flow."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, squared_lengths
+from .._linalg.kernels import materialise, materialise_wide
+from .._model.points import Points
+from .._model.system import System
+from .errors import Estimate, find_straddles, judge
+from .stage import Change, Cloud, Error, Stage
+from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Field, Pair, flow, flow_with_error
+from .transforms import Map
+
+
+def pair_for(system: System) -> Pair:
+    """Eighth order pays where slopes are cheap, and nothing but their error limits the steps."""
+    if system.dtype != np.float64 or system.constant_g_star is None or system.formula is None:
+        return FIFTH_ORDER
+    return EIGHTH_ORDER if system.formula.smooth and not system.reads_time else FIFTH_ORDER
+
+
+def slope_and_rounding(
+    system: System, pair: Pair, stage: Stage, mean: Vector
+) -> tuple[Vector, Vector]:
+    """The length of a step along the first slope, and how much of that is rounding."""
+    eps, n = epsilon(mean.dtype), len(mean)
+    # Uneven, so that differences between states do not cancel.
+    pattern = (-1) ** np.arange(n) * np.linspace(1, 2, n)
+    factors = (1 + eps**0.5 * np.outer(pattern, [0, 1])).astype(mean.dtype)[..., None]
+    here, there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
+    rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * jnp.abs(there - here))
+    return stage.step * jnp.abs(here), jnp.where(jnp.isfinite(rounding), rounding, 0) * pair.rounding
+
+
+def _flow(pair: Pair, stage: Stage, field: Field, step: Array, x: Points) -> list[Points]:
+    """The increment, and its error unless that has been judged before."""
+    if stage.straddled is None:
+        return list(flow_with_error(pair, field, step, x)[:2])
+    return [flow(pair.tableau, field, step, x)[0].materialised()]
+
+
+def _under_constant_noise(
+    system: System, pair: Pair, stage: Stage, cloud: Cloud, place: Map
+) -> list[Points]:
+    """The forcing is integrated exactly, so the formula has only the drift to follow."""
+    g = system.active_diffusion(stage.inside(0), cloud.mean)
+    offsets = place(beside(cloud.root, g, g))
+    kinds = np.repeat(np.eye(3), [cloud.root.shape[1], g.shape[1], g.shape[1]], axis=1)
+    # Points follow the columns in turn, after the mean's own if there is one.
+    plain, level, tilt = kinds[:, np.arange(-offsets.shape[1], 0) % kinds.shape[1], None].astype(
+        g.dtype
+    )
+    shares = plain, level * stage.noise_scale, tilt * (math.sqrt(3) * stage.noise_scale)
+
+    def move(drift: Field, mean: Points, offset: Points, step: Array, *shares: Array) -> list:
+        plain, level, tilt = shares
+
+        def field(node: float, x: Points) -> Points:
+            return drift(node, x + offset * (plain + node * level + node * (node - 1) * tilt))
+
+        increment, *error = _flow(pair, stage, field, step, mean)
+        return [increment + offset * level, *error]
+
+    moments = {node: stage.inside(node if system.reads_moment else 0) for node in pair.nodes}
+    means = jnp.broadcast_to(cloud.mean[:, None], offsets.shape)
+    return system.with_drift(move, moments, (means, offsets), (stage.step, *shares))
+
+
+def _under_varying_noise(
+    system: System, pair: Pair, stage: Stage, cloud: Cloud, place: Map
+) -> list[Points]:
+    """Each slope is forced by the diffusion at the mean's own point."""
+    _, mean, root, _ = cloud
+    strength = materialise_wide(1 / jnp.where(stage.noise_scale > 0, stage.noise_scale, jnp.inf))
+    nothing = jnp.zeros_like(system.diffusion(stage.inside(0), mean))
+
+    def field(node: float, x: Points) -> Points:
+        now = stage.inside(node)
+        g = system.diffusion(now, x.array[:, 0])
+        columns = beside(jnp.zeros_like(root), g, g * (math.sqrt(3) * (2 * node - 1)))
+        forcing = materialise(materialise_wide(place(columns)) * strength)
+        return (system.drift_like(now, x) + Points.packed(forcing)).materialised()
+
+    x = materialise(mean[:, None] + place(beside(root, nothing, nothing)))
+    return _flow(pair, stage, field, stage.step, Points.packed(x))
+
+
+def forced_step(
+    system: System, stage: Stage, cloud: Cloud, tol: float
+) -> tuple[Change, Error | None]:
+    """One step, with white noise expanded in Legendre polynomials over the step.
+
+    The noise columns are the responses of further sample points, which start at the mean and are
+    forced by one source times one polynomial. The first two terms are found so, and the third
+    follows from them. Its size stands for the error of the noise.
+    """
+    transform, mean, root, _ = cloud
+    n, scale = len(mean), stage.noise_scale
+    pair, start = pair_for(system), system.active_diffusion(stage.inside(0), mean)
+    nothing = jnp.zeros_like(start)
+
+    def outcome(place: Map) -> Matrix:
+        move = _under_varying_noise if system.constant_g_star is None else _under_constant_noise
+        return jnp.concatenate([p.array for p in move(system, pair, stage, cloud, place)])
+
+    # Reverse mode is quicker to repeat the flow than to store all that it computes.
+    sample = jax.checkpoint(lambda: transform.sample(outcome, n, mean.dtype), prevent_cse=False)
+    centre, differences = sample()
+    stacked = transform.moments_and_slopes(centre, differences, n)
+    change, plain = Change._make(a[:n] for a in stacked), beside(scale * start, nothing)
+
+    # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
+    level, tilt = jnp.split(change.noise, 2, axis=1)
+    last = scale * system.active_diffusion(stage.inside(1), mean + change.shift)
+    third = (last - level - math.sqrt(3) * tilt) / math.sqrt(5)
+
+    def unless(straddled: Flags) -> Change:
+        columns = jnp.where(straddled, 0, change.columns)
+        noise = jnp.where(straddled, beside(plain, nothing), beside(change.noise, third))
+        return Change(change.shift, columns, noise)
+
+    if stage.straddled is not None:
+        return unless(stage.straddled), None
+    error = Change._make(a[n:] for a in stacked)
+    in_columns = jnp.sqrt(cloud.variances(error.columns) + squared_lengths(error.noise))
+    straddled = find_straddles(stage, cloud, change, in_columns, plain)
+
+    slope, rounding = slope_and_rounding(system, pair, stage, mean)
+    estimate = Estimate(
+        shift=jnp.abs(error.shift),
+        columns=jnp.where(straddled, 0, in_columns),
+        missing=jnp.where(straddled, 0, squared_lengths(third)),
+        motion=jnp.abs(change.shift) + slope,
+        rounding=rounding,
+        order=pair.error_order,
+    )
+    verdict = judge(stage, cloud, unless(straddled), estimate, tol)
+    return unless(straddled), verdict._replace(
+        kinked=verdict.kinked | straddled, straddled=straddled
+    )
