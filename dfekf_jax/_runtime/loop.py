@@ -6,7 +6,6 @@ checkpoints, and takes the moves between them again, so it costs nothing for tur
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -24,7 +23,8 @@ State = TypeVar("State")
 Move = TypeVar("Move")
 
 # Checkpoints at each level. A move is taken again once for each level that the loop reaches.
-_RADIX = 16
+_DIGIT_BITS = 4
+_RADIX = 2**_DIGIT_BITS
 
 
 def loop(
@@ -174,14 +174,15 @@ class _Loop:
 
     def _pull(self, x: _Inputs, moving: tuple[int, ...], cotangents: dict[int, Array]) -> _Varying:
         """Move number `p` is kept at the level of `p`'s trailing zero digits, by its next digit."""
-        levels = max(math.ceil(math.log(self.limit + 1, _RADIX)), 1)
-        strides = jnp.array([_RADIX**level for level in range(levels)], jnp.int32)
+        levels = max(-(-self.limit.bit_length() // _DIGIT_BITS), 1)
 
         def level_of(p: Array) -> Array:
-            return jnp.sum((p % strides[1:] == 0) & (p > 0), dtype=jnp.int32)
+            zeros = lax.population_count((p - 1) & ~p)
+            return jnp.where(p > 0, lax.div(zeros, jnp.int32(_DIGIT_BITS)), 0)
 
         def slot_of(p: Array) -> Array:
-            return level_of(p) * _RADIX + p // strides[level_of(p)] % _RADIX
+            digit = (p >> _DIGIT_BITS * level_of(p)) & (_RADIX - 1)
+            return (level_of(p) * _RADIX + digit).astype(jnp.uint32)
 
         def recall(kept: PyTree, p: Array) -> PyTree:
             return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, slot_of(p), 0, False), kept)
@@ -213,7 +214,8 @@ class _Loop:
                 (jax.tree.map(jnp.add, sums, more), earlier),
                 (sums, cotangents),
             )
-            return p - jnp.where(level_of(p) > 0, strides[level_of(p)], 0), p, kept, pulled
+            stride = jnp.where(level_of(p) > 0, 1 << _DIGIT_BITS * level_of(p), 0)
+            return p - stride, p, kept, pulled
 
         move = jax.eval_shape(self.turn, x, x.control, x.state)[2]
         start = x.control, x.state, [jnp.zeros(leaf.shape, leaf.dtype) for leaf in move]
