@@ -6,7 +6,7 @@ import numpy as np
 from .._data.series import Schedule
 from .._data.timeline import TOO_MANY
 from .._method.schemes import Scheme
-from .._runtime.tracing import HostOrTraced, is_traced, namespace, replaced
+from .._runtime.tracing import HostOrTraced, is_traced, namespace, replaced, unchecked
 
 MAX_SUBSTEPS = 10**8
 # Under `tol`, the most tries in an interval unless the user says otherwise.
@@ -37,18 +37,20 @@ def lay_out(
     most = int(substeps.max()) if isinstance(substeps, np.ndarray) else scheme.max_substeps or 0
     if scheme.tol is not None:
         tries = min(scheme.max_substeps or MAX_TRIES + 2 * most, MAX_SUBSTEPS)
-        return substeps, Mesh(np.int32(tries), limit=MAX_SUBSTEPS if eager else _round_up(tries))
+        return substeps, _mesh(tries, None, MAX_SUBSTEPS if eager else _round_up(tries))
     if eager and cpu:
-        return substeps, Mesh()
+        return substeps, _mesh(MAX_TRIES, None, MAX_SUBSTEPS)
     stages = scheme.stages(max(most, 0))
     even = isinstance(substeps, np.ndarray) and (
         substeps.max(axis=0).min() == most
         or (not cpu and most <= _MOST_PADDING * substeps.max(axis=0).mean())
     )
-    return substeps, Mesh(
-        even=stages if even and 0 < stages <= _MAX_EVEN else None,
-        limit=_round_up(stages),
-    )
+    fixed = stages if even and 0 < stages <= _MAX_EVEN else None
+    return substeps, _mesh(MAX_TRIES, fixed, _round_up(stages))
+
+
+def _mesh(tries: int, even: int | None, limit: int) -> Mesh:
+    return unchecked(Mesh, np.int32(tries), even, limit)
 
 
 def bounded_by(scheme: Scheme, readings: Schedule) -> Scheme:

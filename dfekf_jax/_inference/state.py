@@ -4,8 +4,8 @@ import dataclasses
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
-from typing import TypeAlias, TypeVar
+from collections.abc import Mapping
+from typing import TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -76,14 +76,17 @@ def formed(name: str) -> property:
     return property(lambda self: view(Cholesky(), "cov", self._scatters[name]))
 
 
-def assemble(plain: Callable[..., T], sampled: Callable[..., T], **fields: PyTree) -> T:
+def assemble(plain: type[T], sampled: type[T], **fields: PyTree) -> T:
     """A result, of the kind that has `formed` fields if any of them is members' covariance."""
     scatters = {
         name: fields.pop(name)
         for name in list(fields)
         if isinstance(fields[name], Scatter) and name[0] != "_"
     }
-    return sampled(**fields, _scatters=scatters) if scatters else plain(**fields)
+    kind, fields = sampled if scatters else plain, fields | {"_scatters": scatters}
+    known = dataclasses.fields(cast(type, kind))
+    fields = {f.name: f.default for f in known if f.default is not dataclasses.MISSING} | fields
+    return unchecked(kind, *(fields[f.name] for f in known))
 
 
 class Outcome(eqx.Module):

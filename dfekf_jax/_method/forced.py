@@ -9,11 +9,12 @@ from jaxtyping import Array
 
 from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, squared_lengths
 from .._linalg.kernels import materialise, materialise_wide
+from .._model.fused import Field, with_drift
 from .._model.points import Points
 from .._model.system import System
 from .errors import Estimate, find_straddles, judge
 from .stage import Change, Cloud, Error, Stage
-from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Field, Pair, flow, flow_with_error
+from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Pair, flow, flow_with_error
 from .transforms import Map
 
 
@@ -34,7 +35,9 @@ def slope_and_rounding(
     factors = (1 + eps**0.5 * np.outer(pattern, [0, 1])).astype(mean.dtype)[..., None]
     here, there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
     rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * jnp.abs(there - here))
-    return stage.step * jnp.abs(here), jnp.where(jnp.isfinite(rounding), rounding, 0) * pair.rounding
+    return stage.step * jnp.abs(here), jnp.where(
+        jnp.isfinite(rounding), rounding, 0
+    ) * pair.rounding
 
 
 def _flow(pair: Pair, stage: Stage, field: Field, step: Array, x: Points) -> list[Points]:
@@ -50,15 +53,14 @@ def _under_constant_noise(
     """The forcing is integrated exactly, so the formula has only the drift to follow."""
     g = system.active_diffusion(stage.inside(0), cloud.mean)
     offsets = place(beside(cloud.root, g, g))
-    kinds = np.repeat(np.eye(3), [cloud.root.shape[1], g.shape[1], g.shape[1]], axis=1)
+    kinds = np.repeat(np.eye(3, dtype=g.dtype), [cloud.root.shape[1], *[g.shape[1]] * 2], axis=1)
     # Points follow the columns in turn, after the mean's own if there is one.
-    plain, level, tilt = kinds[:, np.arange(-offsets.shape[1], 0) % kinds.shape[1], None].astype(
-        g.dtype
+    plain, level, tilt = jnp.asarray(
+        kinds[:, np.arange(-offsets.shape[1], 0) % kinds.shape[1], None]
     )
-    shares = plain, level * stage.noise_scale, tilt * (math.sqrt(3) * stage.noise_scale)
 
-    def move(drift: Field, mean: Points, offset: Points, step: Array, *shares: Array) -> list:
-        plain, level, tilt = shares
+    def move(drift: Field, vectors: list[Points], factors: list[Array]) -> list[Points]:
+        (mean, offset), (step, plain, level, tilt) = vectors, factors
 
         def field(node: float, x: Points) -> Points:
             return drift(node, x + offset * (plain + node * level + node * (node - 1) * tilt))
@@ -66,9 +68,15 @@ def _under_constant_noise(
         increment, *error = _flow(pair, stage, field, step, mean)
         return [increment + offset * level, *error]
 
-    moments = {node: stage.inside(node if system.reads_moment else 0) for node in pair.nodes}
-    means = jnp.broadcast_to(cloud.mean[:, None], offsets.shape)
-    return system.with_drift(move, moments, (means, offsets), (stage.step, *shares))
+    nodes, scale = pair.nodes, stage.noise_scale
+    moments = (
+        {node: stage.inside(node) for node in nodes}
+        if system.reads_moment
+        else dict.fromkeys(nodes, stage.interval.start)
+    )
+    vectors = jnp.broadcast_to(cloud.mean[:, None], offsets.shape), offsets
+    factors = [stage.step, plain, level * scale, tilt * (math.sqrt(3) * scale)]
+    return with_drift(system, move, moments, vectors, factors)
 
 
 def _under_varying_noise(
@@ -99,7 +107,7 @@ def forced_step(
     forced by one source times one polynomial. The first two terms are found so, and the third
     follows from them. Its size stands for the error of the noise.
     """
-    transform, mean, root, _ = cloud
+    transform, mean, *_ = cloud
     n, scale = len(mean), stage.noise_scale
     pair, start = pair_for(system), system.active_diffusion(stage.inside(0), mean)
     nothing = jnp.zeros_like(start)

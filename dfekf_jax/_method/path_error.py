@@ -43,7 +43,10 @@ def _try(system: System, stage: Stage, x: Vector) -> _Trial:
     far = 2 if system.opaque else _FARTHEST
     points = x[:, None] + np.array([0, 2, -2, far, -far], x.dtype)[:, None] * reach[:, None]
     increment, error, slopes = flow_with_error(
-        FIFTH_ORDER, lambda node, x: system.drift(stage.inside(node), x), stage.step, Points.of(points)
+        FIFTH_ORDER,
+        lambda node, x: system.drift(stage.inside(node), x),
+        stage.step,
+        Points.of(points),
     )
     # A point outside the drift's domain says nothing of the step.
     inside = ~jnp.isnan(slopes[0].array).any(axis=0)
@@ -77,7 +80,9 @@ def _judge(system: System, stage: Stage, x: Vector, trial: _Trial, tol: float) -
     widening = jnp.minimum(widening_for(stage, x.dtype) / 1e4, 1 / 2)
     allowed += jnp.where(kinked & (stage.kinks > 0), tol * widening * whole, 0)
     modest = ~largest(~(errors <= whole / 1000))
-    return Error(errors, allowed, largest(kinked), modest, jnp.zeros_like(modest), FIFTH_ORDER.error_order)
+    return Error(
+        errors, allowed, largest(kinked), modest, jnp.zeros_like(modest), FIFTH_ORDER.error_order
+    )
 
 
 def members_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._model.fused import Field
 from .._model.points import Points
 
 Weights = tuple[float, ...]
 # For each slope after the first, its node and its weights on those before it; then the step's own.
 Tableau = Sequence[tuple[float, Weights]]
-# The slope at a fraction of the step.
-Field = Callable[[float, Points], Points]
 
 
 class Pair(NamedTuple):

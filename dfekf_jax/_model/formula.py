@@ -170,4 +170,6 @@ def _each(fn: Callable[..., Array], *tables: np.ndarray) -> np.ndarray:
 def _sum(table: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     table = np.moveaxis(table, axes, range(len(axes)))
     terms = table.reshape(-1, *table.shape[len(axes) :])
-    return _each(lambda *row: functools.reduce(lax.add, row), *(terms[i, ...] for i in range(len(terms))))
+    return _each(
+        lambda *row: functools.reduce(lax.add, row), *(terms[i, ...] for i in range(len(terms)))
+    )

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import Compact, Flags, Matrix, Vector, matmul
+from .._linalg.kernels import MAX_ROWS
 from .._runtime.tracing import primitives_in
 from .bounds import Bounds, inside
 from .components import Parts, by_components, join, split
@@ -27,9 +28,7 @@ from .covariance import (
     without_undefined,
 )
 from .distributions import Distribution, NegativeBinomial, Poisson
-from .formula import Formula, as_formula, entries_of
-from .._runtime.pointwise import pointwise
-from .._linalg.kernels import materialise
+from .formula import Formula, as_formula
 from .functions import call
 from .maps import Maps, as_state
 from .model import Model, count_sources
@@ -112,9 +111,11 @@ class System:
     @functools.cached_property
     def formula(self) -> Formula | None:
         """The drift as scalar arithmetic, if it is brief."""
-        now, x = self._example
-        parts = jax.eval_shape(split, x)
-        return None if parts[0].ndim else as_formula(self.f, now, parts)
+
+        def entries(now: Moment, x: Array) -> Parts:
+            return tuple(jnp.unstack(join(self.f(now, split(x)), 1)))
+
+        return as_formula(entries, *self._example) if self.n <= MAX_ROWS else None
 
     @property
     def reading_reads_time(self) -> bool:
@@ -147,34 +148,8 @@ class System:
         return self.drift(now, Points.of(x)).array
 
     def drift_like(self, now: Moment, x: Points) -> Points:
+        """`drift` of points that are `packed`, packed likewise."""
         return self.drift(now, x) if len(x.parts) > 1 else Points.packed(self.slopes(now, x.array))
-
-    def with_drift(self, fn, moments, vectors, factors):
-        formula = self.formula
-        if formula is None:
-            drift = lambda node, x: self.drift_like(moments[node], x).materialised()
-            vectors = (Points.packed(materialise(v)) for v in vectors)
-            return fn(drift, *vectors, *factors)
-        given = {}
-        for now in moments.values():
-            for leaf in jax.tree.leaves(now):
-                if id(leaf) not in given:
-                    given[id(leaf)] = entries_of(leaf, 1)
-        closure = [e for a in formula.closure for e in entries_of(a)]
-        flat, structure = jax.tree.flatten((closure, given, [split(v) for v in vectors], factors))
-
-        def one(scalars):
-            closure, given, vectors, factors = structure.unflatten(scalars)
-            slope = jax.jit(formula.__call__)
-
-            def drift(node, x):
-                now = [e for leaf in jax.tree.leaves(moments[node]) for e in given[id(leaf)]]
-                return Points(tuple(slope([*closure, *now, *x.parts])))
-
-            return [part for p in fn(drift, *map(Points, vectors), *factors) for part in p.parts]
-
-        found = pointwise(one, flat)
-        return [Points(tuple(found[i : i + self.n])) for i in range(0, len(found), self.n)]
 
     def diffusion(self, now: Moment, mean: Vector) -> Compact:
         """`G* = G Q^½`."""

@@ -112,7 +112,7 @@ class _Loop:
             slopes = self.push(x, _varying(x, dx))
             return self.run(x), [None] * len(x.control) + [*map(slopes.get, range(len(x.state)))]
 
-        return Operation(forwards, jvp, is_loop=True)(arrays)
+        return Operation(forwards, jvp)(arrays)
 
     def _take_varying(
         self, x: _Inputs, state: Arrays, move: Arrays

@@ -5,19 +5,27 @@ into one function by themselves; this one has to be told. It then cannot split t
 threads or call its libraries from it, and it aborts if an operand goes unused.
 """
 
-import contextvars
 import functools
 import math
-from collections.abc import Callable
-from typing import TypeVar
+import operator
+from collections.abc import Callable, Iterable
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
-from jax.extend.core import Primitive
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from jax.interpreters import mlir
-from jax.interpreters.partial_eval import dce_jaxpr_consts
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .tracing import hoist
@@ -34,22 +42,22 @@ _SERIAL = {
 _MAX_ENTRIES = 4096
 _MERGEABLE = frozenset(
     """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    concatenate cond convert_element_type copy copy_p cos cosh custom_jvp_call dfekf_operation
-    dfekf_pointwise dfekf_settled div dot_general dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
-    nextafter not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem remat2 reshape rev round rsqrt scan select_n shift_left sign sin sinh slice split
-    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack unvmap_any while
-    xla_metadata_value xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp concatenate cond convert_element_type copy copy_p cos cosh custom_jvp_call
+    dfekf_operation dfekf_pointwise dfekf_settled div dot_general dynamic_slice dynamic_update_slice
+    eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
+    logistic lt lt_to max min mul ne neg nextafter not or pad platform_index pow reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan
+    select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack unvmap_any while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
-
-_serial = contextvars.ContextVar("serial", default=False)
+# These may read a part of a large table.
+_LOOKUPS = frozenset({"dynamic_slice", "gather", "slice"})
 
 
 def serial_jit(fn: Callable[[list], T]) -> Callable[[list], T]:
-    """`jax.jit` without threads or libraries, so that loops can be merged whole.
+    """`jax.jit` without threads or libraries, and with each loop of small arrays as one function.
 
     It is for a call under no transformation, which alone may give the compiler options.
     """
@@ -59,20 +67,13 @@ def serial_jit(fn: Callable[[list], T]) -> Callable[[list], T]:
     @functools.partial(jax.jit, compiler_options=_SERIAL)
     @functools.wraps(fn)
     def run(data: list) -> T:
-        flat, arrays, jaxpr, structure = hoist(fn, data)
-        # XLA cannot drop what a merged loop computes in vain.
-        jaxpr, used = dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[:2]
-        count = len(jaxpr.constvars)
-        return structure.unflatten(jax.core.eval_jaxpr(_with_merged_scans(jaxpr), arrays[:count], *arrays[count:]))
+        _, arrays, jaxpr, structure = hoist(fn, data)
+        # XLA cannot drop a result of a merged loop that nothing uses.
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        jaxpr, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+        return structure.unflatten(jax.core.eval_jaxpr(_merge(jaxpr, False), [], *arrays))
 
-    def call(data: list) -> T:
-        token = _serial.set(True)
-        try:
-            return run(data)
-        finally:
-            _serial.reset(token)
-
-    return call
+    return run
 
 
 def as_merged(results: T) -> T:
@@ -80,15 +81,61 @@ def as_merged(results: T) -> T:
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
-def can_merge(loop: ClosedJaxpr) -> bool:
-    """Whether this may be one function in the program that is being lowered."""
-    return _serial.get() and not loop.effects and _is_plain(loop.jaxpr)
+def _merge(part: T, repeated: bool) -> T:
+    """A jaxpr, or any other parameter of an equation, with its outermost plain loops merged."""
+    if isinstance(part, ClosedJaxpr):
+        inner = _merge(part.jaxpr, repeated)
+        return part if inner is part.jaxpr else part.replace(jaxpr=inner)
+    if isinstance(part, Jaxpr):
+        equations = _merge(tuple(part.eqns), repeated)
+        return part if _same(equations, part.eqns) else part.replace(eqns=equations)
+    if type(part) is tuple:
+        entries = tuple(_merge(entry, repeated) for entry in part)
+        return part if _same(entries, part) else cast(T, entries)
+    return cast(T, _merge_equation(part, repeated)) if isinstance(part, JaxprEqn) else part
 
 
-def run_merged(loop: ClosedJaxpr, arrays: list[Array]) -> list[Array]:
-    """The results of `loop`, whose first is not one of its arguments.
+def _same(new: Iterable[object], old: Iterable[object]) -> bool:
+    return all(map(operator.is_, new, old))
 
-    The inner barrier uses every operand. The outer one keeps a constant from taking an operand's
+
+def _merge_equation(equation: JaxprEqn, repeated: bool) -> JaxprEqn:
+    primitive, params = equation.primitive, equation.params
+    is_loop = primitive.name in ("scan", "while")
+    # Each call of a merged function copies its operands.
+    cheap = not repeated or _are_small(equation.invars)
+    if is_loop and cheap and not equation.effects and _has_plain_parts(equation):
+        alone = jax.make_jaxpr(functools.partial(primitive.bind, **params))
+        loop = alone(*(atom.aval for atom in equation.invars))
+        return equation.replace(primitive=_merged, params={"loop": loop})
+    new = {name: _merge(value, repeated or is_loop) for name, value in params.items()}
+    return equation if _same(new.values(), params.values()) else equation.replace(params=new)
+
+
+def _are_small(atoms: Iterable[Var | Literal]) -> bool:
+    return all(math.prod(getattr(atom.aval, "shape", ())) <= _MAX_ENTRIES for atom in atoms)
+
+
+def _has_plain_parts(equation: JaxprEqn) -> bool:
+    return all(_is_plain(e) for inner in jaxprs_in_params(equation.params) for e in inner.eqns)
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    name, params = equation.primitive.name, equation.params
+    # The jaxpr of a linear operation only stands in for its code.
+    hidden = getattr(params.get("operation"), "linear", None) is not None
+    passes_on = any(True for _ in jaxprs_in_params(params))
+    read = [] if passes_on or name in _LOOKUPS else equation.invars
+    small = _are_small((*read, *equation.outvars))
+    return name in _MERGEABLE and small and not hidden and _has_plain_parts(equation)
+
+
+def _in_turn(*arrays: Array, loop: ClosedJaxpr) -> list[Array]:
+    return jaxpr_as_fun(loop)(*arrays)
+
+
+def _as_one_function(*arrays: Array, loop: ClosedJaxpr) -> list[Array]:
+    """The inner barrier uses every operand. The outer one keeps a constant from taking an operand's
     place, and XLA lifts both only after it has last folded constants. It would do the same to an
     empty array, so those are no operands.
     """
@@ -103,31 +150,8 @@ def run_merged(loop: ClosedJaxpr, arrays: list[Array]) -> list[Array]:
     return [as_merged(first), *rest]
 
 
-def _is_plain(jaxpr: Jaxpr) -> bool:
-    for equation in jaxpr.eqns:
-        # The jaxpr of a linear operation only stands in for its code.
-        hidden = getattr(equation.params.get("operation"), "linear", None) is not None
-        shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
-        small = all(math.prod(shape) <= _MAX_ENTRIES for shape in shapes)
-        if hidden or not small or equation.primitive.name not in _MERGEABLE:
-            return False
-    return all(map(_is_plain, subjaxprs(jaxpr)))
-
-
-def _with_merged_scans(jaxpr):
-    def marked(equation):
-        name, params = equation.primitive.name, equation.params
-        if name == "cond":
-            branches = (b.replace(jaxpr=_with_merged_scans(b.jaxpr)) for b in params["branches"])
-            return equation.replace(params=params | {"branches": tuple(branches)})
-        if name != "scan" or not can_merge(params["jaxpr"]):
-            return equation
-        loop = jax.make_jaxpr(lambda *a: equation.primitive.bind(*a, **params))(*(v.aval for v in equation.invars))
-        return equation.replace(primitive=_merged, params={"loop": loop})
-    return jaxpr.replace(eqns=list(map(marked, jaxpr.eqns)))
-
 _merged = Primitive("dfekf_merged")
 _merged.multiple_results = True
 _merged.def_abstract_eval(lambda *_, loop: loop.out_avals)
-mlir.register_lowering(_merged, mlir.lower_fun(lambda *a, loop: jaxpr_as_fun(loop)(*a)))
-mlir.register_lowering(_merged, mlir.lower_fun(lambda *a, loop: run_merged(loop, list(a))), platform="cpu")
+mlir.register_lowering(_merged, mlir.lower_fun(_in_turn))
+mlir.register_lowering(_merged, mlir.lower_fun(_as_one_function), platform="cpu")

@@ -15,7 +15,6 @@ from jax.extend.core import ClosedJaxpr, Effects, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .merging import can_merge, run_merged
 from .settings import library_settings
 
 Arrays: TypeAlias = list[Array]
@@ -41,14 +40,12 @@ class Operation:
         jvp: Maps the arrays and their tangents to the results and theirs.
         vmap: Maps the arrays and their mapped axes to the results, which are mapped along their
             first axes. The default maps `fn` and the other rules.
-        is_loop: Whether `fn` is one loop, which a CPU may take as one function.
     """
 
     fn: Function
     jvp: Callable[[Arrays, Tangents], tuple[Arrays, Tangents]]
     vmap: Callable[[Arrays, Axes], Arrays] | None = None
     linear: Linear | None = None
-    is_loop: bool = False
 
     def __call__(self, arrays: Arrays) -> Arrays:
         with library_settings():
@@ -107,12 +104,6 @@ def _evaluate(*arrays: Array, jaxpr: ClosedJaxpr, operation: Operation) -> Array
         return operation.fn(list(arrays))
 
 
-def _for_cpu(*arrays: Array, jaxpr: ClosedJaxpr, operation: Operation) -> Arrays:
-    if operation.is_loop and can_merge(jaxpr):
-        return run_merged(jaxpr, list(arrays))
-    return _evaluate(*arrays, jaxpr=jaxpr, operation=operation)
-
-
 def _types(*_: ShapedArray, jaxpr: ClosedJaxpr, operation: Operation) -> tuple[list, Effects]:
     return jaxpr.out_avals, jaxpr.effects
 
@@ -149,7 +140,7 @@ def _vmap(arrays: Arrays, axes: Axes, *, jaxpr: ClosedJaxpr, operation: Operatio
         return jax.vmap(operation.jvp, (axes, axes))(primals, list(tangents))
 
     fn = jax.vmap(lambda arrays: _evaluate(*arrays, jaxpr=jaxpr, operation=operation), (axes,))
-    return Operation(fn, jvp, linear=rules, is_loop=operation.is_loop)(arrays), mapped
+    return Operation(fn, jvp, linear=rules)(arrays), mapped
 
 
 _primitive = Primitive("dfekf_operation")
@@ -162,4 +153,3 @@ ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _vmap
 mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
-mlir.register_lowering(_primitive, mlir.lower_fun(_for_cpu, multiple_results=True), platform="cpu")

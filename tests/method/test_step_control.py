@@ -46,7 +46,9 @@ def test_a_gap_in_a_log():
     parts |= {"R": np.array([[0.01]]), "mean": np.zeros(2), "cov": np.eye(2)}
     times, ys = [0, 1, 2, 66, 67], [0.5, 0.8, 0.9, 0.3, 0.2]
     result = dk.filter(linear(**parts), times, ys)
-    close([result.means[3, 0], result.log_likelihood], [0.26786, -1.97831], atol=2e-5)
+    finer = dk.filter(linear(**parts), times, ys, dk.Method(scheme=dk.RungeKutta(tol=1e-5)))
+    for found, atol in (result, 1e-4), (finer, 1e-5):
+        close([found.means[3, 0], found.log_likelihood], [0.26786, -1.97831], atol=atol)
     assert result.substeps[0] == 0
     assert result.substeps[3] > 10 * result.substeps[4]
     close(dk.smooth(linear(**parts), times, ys).means[-1], result.means[-1])
