@@ -15,14 +15,18 @@ from .._model.system import System
 from .errors import Estimate, find_straddles, judge
 from .stage import Change, Cloud, Error, Stage
 from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Pair, flow, flow_with_error
-from .transforms import Map
+from .transforms import Map, Transform
 
 
-def pair_for(system: System) -> Pair:
-    """Eighth order pays where slopes are cheap, and nothing but their error limits the steps."""
-    if system.dtype != np.float64 or system.constant_g_star is None or system.formula is None:
+def pair_for(system: System, transform: Transform) -> Pair:
+    """Eighth order pays where slopes are cheap, and nothing but their error limits the steps.
+
+    Points far from the mean should be placed anew often, and float32 cannot bear its weights.
+    """
+    if system.dtype != np.float64 or system.constant_g_star is None or not transform.local:
         return FIFTH_ORDER
-    return EIGHTH_ORDER if system.formula.smooth and not system.reads_time else FIFTH_ORDER
+    smooth = system.formula is not None and system.formula.smooth
+    return EIGHTH_ORDER if smooth and not system.reads_time else FIFTH_ORDER
 
 
 def slope_and_rounding(
@@ -35,9 +39,8 @@ def slope_and_rounding(
     factors = (1 + eps**0.5 * np.outer(pattern, [0, 1])).astype(mean.dtype)[..., None]
     here, there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
     rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * jnp.abs(there - here))
-    return stage.step * jnp.abs(here), jnp.where(
-        jnp.isfinite(rounding), rounding, 0
-    ) * pair.rounding
+    rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
+    return stage.step * jnp.abs(here), pair.rounding * rounding
 
 
 def _flow(pair: Pair, stage: Stage, field: Field, step: Array, x: Points) -> list[Points]:
@@ -53,11 +56,10 @@ def _under_constant_noise(
     """The forcing is integrated exactly, so the formula has only the drift to follow."""
     g = system.active_diffusion(stage.inside(0), cloud.mean)
     offsets = place(beside(cloud.root, g, g))
-    kinds = np.repeat(np.eye(3, dtype=g.dtype), [cloud.root.shape[1], *[g.shape[1]] * 2], axis=1)
+    kinds = np.repeat(range(3), [cloud.root.shape[1], g.shape[1], g.shape[1]])
     # Points follow the columns in turn, after the mean's own if there is one.
-    plain, level, tilt = jnp.asarray(
-        kinds[:, np.arange(-offsets.shape[1], 0) % kinds.shape[1], None]
-    )
+    kinds = kinds[np.arange(-offsets.shape[1], 0) % len(kinds), None]
+    plain, level, tilt = (jnp.asarray(kinds == kind, g.dtype) for kind in range(3))
 
     def move(drift: Field, vectors: list[Points], factors: list[Array]) -> list[Points]:
         (mean, offset), (step, plain, level, tilt) = vectors, factors
@@ -109,12 +111,13 @@ def forced_step(
     """
     transform, mean, *_ = cloud
     n, scale = len(mean), stage.noise_scale
-    pair, start = pair_for(system), system.active_diffusion(stage.inside(0), mean)
+    pair, start = pair_for(system, transform), system.active_diffusion(stage.inside(0), mean)
     nothing = jnp.zeros_like(start)
 
     def outcome(place: Map) -> Matrix:
         move = _under_varying_noise if system.constant_g_star is None else _under_constant_noise
-        return jnp.concatenate([p.array for p in move(system, pair, stage, cloud, place)])
+        parts = [part for found in move(system, pair, stage, cloud, place) for part in found.parts]
+        return jnp.concatenate(parts) if parts[0].ndim == 3 else jnp.stack(parts)
 
     # Reverse mode is quicker to repeat the flow than to store all that it computes.
     sample = jax.checkpoint(lambda: transform.sample(outcome, n, mean.dtype), prevent_cse=False)

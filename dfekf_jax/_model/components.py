@@ -5,16 +5,14 @@ those steps moves the run axis out of the vector lanes, and becomes padding in r
 """
 
 from collections.abc import Callable
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .._runtime.tracing import is_traced
+from .._runtime.tracing import is_traced, type_of
 
 # The components of a short vector, or a long vector whole.
 Parts = tuple[Array, ...]
@@ -45,7 +43,7 @@ def by_components(
 
 
 def _shape(atom: Var | Literal) -> tuple[int, ...]:
-    return cast(ShapedArray, atom.aval).shape
+    return type_of(atom).shape
 
 
 def _refuse_stray_index(name: str, closed: ClosedJaxpr) -> None:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from .._runtime.operation import Arrays
 from .._runtime.pointwise import evaluate, scalar_jaxpr
-from .._runtime.tracing import is_traced, primitives_in
+from .._runtime.tracing import is_traced, primitives_in, type_of
 
 # A kernel holds a copy of the arithmetic for each slope, and reads and stores each argument.
 _MAX_OPERATIONS = 128
@@ -49,7 +49,8 @@ class Formula(NamedTuple):
     @property
     def smooth(self) -> bool:
         """Whether it has no branch, step or corner."""
-        return _KINKED.isdisjoint(primitives_in(self.jaxpr))
+        results = (var for equation in self.jaxpr.eqns for var in equation.outvars)
+        return _KINKED.isdisjoint(primitives_in(self.jaxpr)) and _are_floats(results)
 
     def __call__(self, entries: Arrays) -> Arrays:
         return evaluate(self.jaxpr, list(itertools.compress(entries, self.used)))
@@ -81,8 +82,12 @@ def as_formula(fn: Callable[..., Sequence[Array]], *examples: PyTree) -> Formula
         jaxpr, used = scalar_jaxpr(on_entries, [a.dtype for a in arrays for _ in range(a.size)])
     except _UnsuitableError:
         return None
-    floats = all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in jaxpr.invars)
-    return Formula(jaxpr, closure, used) if floats and len(jaxpr.eqns) <= _MAX_OPERATIONS else None
+    brief = len(jaxpr.eqns) <= _MAX_OPERATIONS
+    return Formula(jaxpr, closure, used) if brief and _are_floats(jaxpr.invars) else None
+
+
+def _are_floats(variables: Iterable[Var]) -> bool:
+    return all(jnp.issubdtype(type_of(var).dtype, jnp.floating) for var in variables)
 
 
 def _table(scalars: Sequence, shape: tuple[int, ...]) -> np.ndarray:
@@ -90,8 +95,9 @@ def _table(scalars: Sequence, shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(scalars, object, len(scalars)).reshape(shape)
 
 
-def _constant(value: Array) -> np.ndarray:
-    if is_traced(value) or np.size(value) > _MAX_ENTRIES:
+def _constant(value: Array | np.ndarray) -> np.ndarray:
+    is_key = jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+    if is_traced(value) or is_key or np.size(value) > _MAX_ENTRIES:
         raise _UnsuitableError
     return _table(list(np.asarray(value).flat), np.shape(value))
 
@@ -101,7 +107,7 @@ def _run(jaxpr: Jaxpr, consts: list[np.ndarray], tables: list[np.ndarray]) -> li
 
     def read(atom: Var | Literal) -> np.ndarray:
         if isinstance(atom, Literal):
-            return _constant(np.asarray(atom.val, atom.aval.dtype))
+            return _constant(np.asarray(atom.val, type_of(atom).dtype))
         return known[atom]
 
     for equation in jaxpr.eqns:
@@ -114,14 +120,14 @@ def _run(jaxpr: Jaxpr, consts: list[np.ndarray], tables: list[np.ndarray]) -> li
 
 def _apply(equation: JaxprEqn, tables: list[np.ndarray]) -> list[np.ndarray]:
     name, params = equation.primitive.name, equation.params
-    shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    shape = type_of(equation.outvars[0]).shape if equation.outvars else ()
     match name:
         case "jit":
             inner: ClosedJaxpr = params["jaxpr"]
             return _run(inner.jaxpr, [_constant(const) for const in inner.consts], tables)
         case "copy" | "device_put" | "pvary" | "reshard":
             return tables
-        case "squeeze" | "reshape" if params.get("dimensions") is None or name == "squeeze":
+        case _ if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return [tables[0].reshape(shape)]
         case "broadcast_in_dim":
             new = tuple(i for i in range(len(shape)) if i not in params["broadcast_dimensions"])
@@ -129,7 +135,7 @@ def _apply(equation: JaxprEqn, tables: list[np.ndarray]) -> list[np.ndarray]:
         case "slice":
             strides = params["strides"] or [1] * len(shape)
             cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
-            return [tables[0][(*cuts, ...)]]
+            return [tables[0][tuple(cuts)] if shape else tables[0]]
         case "concatenate":
             return [np.concatenate(tables, params["dimension"])]
         case "stack":
@@ -139,6 +145,8 @@ def _apply(equation: JaxprEqn, tables: list[np.ndarray]) -> list[np.ndarray]:
             return [piece.reshape(shape) for piece in pieces]
         case "split":
             return np.split(tables[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "rev":
+            return [np.flip(tables[0], params["dimensions"])]
         case "transpose":
             return [tables[0].transpose(params["permutation"])]
         case "reduce_sum" if tables[0].size:
@@ -157,7 +165,7 @@ def _apply(equation: JaxprEqn, tables: list[np.ndarray]) -> list[np.ndarray]:
 def _is_plain_product(equation: JaxprEqn) -> bool:
     """Whether it sums over one axis that is not empty, in one type, and maps over none."""
     (summed, _), (mapped, _) = equation.params["dimension_numbers"]
-    avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    avals = [type_of(atom) for atom in (*equation.invars, *equation.outvars)]
     alike = all(aval.size and aval.dtype == avals[0].dtype for aval in avals)
     return len(summed) == 1 and not mapped and alike
 
@@ -170,6 +178,6 @@ def _each(fn: Callable[..., Array], *tables: np.ndarray) -> np.ndarray:
 def _sum(table: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     table = np.moveaxis(table, axes, range(len(axes)))
     terms = table.reshape(-1, *table.shape[len(axes) :])
-    return _each(
-        lambda *row: functools.reduce(lax.add, row), *(terms[i, ...] for i in range(len(terms)))
+    return functools.reduce(
+        functools.partial(_each, lax.add), (terms[i, ...] for i in range(len(terms)))
     )

@@ -54,7 +54,7 @@ def with_drift(
     slope, places = jax.jit(formula.__call__), dict(zip(shared, itertools.count()))
 
     def at_one_point(scalars: Arrays) -> Arrays:
-        closure, given, vectors, factors = structure.unflatten(scalars)
+        closure, given, vectors, factors = jax.tree.unflatten(structure, scalars)
 
         def drift(node: float, x: Points) -> Points:
             now = [given[places[id(leaf)]] for leaf in jax.tree.leaves(moments[node])]

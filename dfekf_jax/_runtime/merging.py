@@ -89,7 +89,7 @@ def _merge(part: T, repeated: bool) -> T:
     if isinstance(part, Jaxpr):
         equations = _merge(tuple(part.eqns), repeated)
         return part if _same(equations, part.eqns) else part.replace(eqns=equations)
-    if type(part) is tuple:
+    if isinstance(part, tuple) and type(part) is tuple:
         entries = tuple(_merge(entry, repeated) for entry in part)
         return part if _same(entries, part) else cast(T, entries)
     return cast(T, _merge_equation(part, repeated)) if isinstance(part, JaxprEqn) else part

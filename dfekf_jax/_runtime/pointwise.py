@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from .operation import Arrays, Axes, Function, with_changes
 from .settings import library_settings
-from .tracing import vary_like
+from .tracing import type_of, vary_like
 
 
 def pointwise(fn: Function, arrays: Arrays) -> Arrays:
@@ -38,7 +38,10 @@ def pointwise(fn: Function, arrays: Arrays) -> Arrays:
 def scalar_jaxpr(fn: Function, dtypes: list[np.dtype]) -> tuple[Jaxpr, list[bool]]:
     """`fn` of scalars, with only the arguments that it uses, and which those are."""
     jaxpr = jax.make_jaxpr(fn)([jax.ShapeDtypeStruct((), dtype) for dtype in dtypes]).jaxpr
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    wanted = [True] * len(jaxpr.outvars)
+    shortened, used = dce_jaxpr(jaxpr, wanted)
+    # A kernel takes its shape from an argument, so it needs one.
+    return (shortened, used) if any(used) else dce_jaxpr(jaxpr, wanted, instantiate=True)
 
 
 def evaluate(jaxpr: Jaxpr, scalars: Arrays) -> Arrays:
@@ -56,7 +59,7 @@ def _as_reduction(*arrays: Array, jaxpr: Jaxpr) -> Arrays:
 
     In the order that it does take, every choice below is known, and only one evaluation is left.
     """
-    wide = jnp.result_type(*(var.aval.dtype for var in (*jaxpr.invars, *jaxpr.outvars)))
+    wide = jnp.result_type(*(type_of(var).dtype for var in (*jaxpr.invars, *jaxpr.outvars)))
     nothing, arguments, results = np.arange(3, dtype=wide)  # what an element's slots hold
 
     def combine(first: Arrays, second: Arrays) -> Arrays:
@@ -70,11 +73,11 @@ def _as_reduction(*arrays: Array, jaxpr: Jaxpr) -> Arrays:
     twice = [lax.broadcast(slot.astype(wide), (2,)) for slot in slots]
     # If a slot went unused, StableHLO would search for what it can drop, in exponential time.
     _, *reduced = lax.optimization_barrier(lax.reduce(twice, [nothing] * len(slots), combine, (0,)))
-    return [slot.astype(var.aval.dtype) for slot, var in zip(reduced, jaxpr.outvars)]  # noqa: B905
+    return [slot.astype(type_of(var).dtype) for slot, var in zip(reduced, jaxpr.outvars)]  # noqa: B905
 
 
 def _types(first: ShapedArray, *_: ShapedArray, jaxpr: Jaxpr) -> list[ShapedArray]:
-    return [first.update(dtype=var.aval.dtype, weak_type=False) for var in jaxpr.outvars]
+    return [first.update(dtype=type_of(var).dtype, weak_type=False) for var in jaxpr.outvars]
 
 
 def _jvp(primals: Arrays, tangents: list, *, jaxpr: Jaxpr) -> tuple[Arrays, Arrays]:
@@ -91,7 +94,7 @@ def _jvp(primals: Arrays, tangents: list, *, jaxpr: Jaxpr) -> tuple[Arrays, Arra
 def _transpose(cotangents: list, *arrays: Array, jaxpr: Jaxpr) -> list[Array | None]:
     fixed = {i: a for i, a in enumerate(arrays) if not ad.is_undefined_primal(a)}
     given = {i: ct for i, ct in enumerate(cotangents) if not isinstance(ct, ad.Zero)}
-    zeros = [np.zeros((), var.aval.dtype) for var in jaxpr.invars]
+    zeros: list = [np.zeros((), type_of(var).dtype) for var in jaxpr.invars]
     linear = {i: zero for i, zero in enumerate(zeros) if i not in fixed}
 
     def pulled(scalars: Arrays) -> Arrays:

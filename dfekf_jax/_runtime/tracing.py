@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state, subjaxprs
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
@@ -79,6 +80,10 @@ def hoist(
         return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
 
     return flat, [*closed.consts, *jax.tree.leaves(arguments)], jaxpr, jax.tree.structure(shapes)
+
+
+def type_of(atom: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
 
 
 def primitives_in(jaxpr: Jaxpr) -> Iterator[str]:
