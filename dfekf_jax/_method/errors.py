@@ -21,6 +21,8 @@ _MOTION_SHARES = 1e-3, 1e-6
 _KINKED = 5e-4
 # The most, in standard deviations, that a step across a kink may be wrong by.
 _MODEST = 0.03
+# How many times the rounding that is expected in an error may be taken for no more than rounding.
+_BLUR = 64
 # The rise in a stage's `kinks` at which its tolerance for them doubles.
 KINKS_TO_DOUBLE = 4
 
@@ -42,19 +44,27 @@ def widening_for(stage: Stage, dtype: np.dtype) -> Array:
 
 
 def find_straddles(
-    stage: Stage, cloud: Cloud, change: Change, errors: Vector, plain_noise: Matrix
+    stage: Stage,
+    cloud: Cloud,
+    change: Change,
+    errors: Vector,
+    rounding: Vector,
+    plain_noise: Matrix,
 ) -> Flags:
     """Whether the `errors` of the columns show a point across a jump in the drift from the mean.
 
     The transform would take that jump for a slope, and magnify it.
     """
     deviations = jnp.sqrt(cloud.variances(cloud.root) + squared_lengths(plain_noise))
-    magnified = cloud.transform.magnification(len(cloud.mean), cloud.mean.dtype) > 10
+    magnification = cloud.transform.magnification(len(cloud.mean), cloud.mean.dtype)
     # No slope that a step could follow gives so much error, or so much in so short a time.
     limit = jnp.minimum(2 * _MODEST, 4 * stage.step / stage.interval.length) * deviations
+    # Nor may it be rounding, which passes from any state to the others.
+    blur = largest(jnp.where(deviations > 0, rounding / deviations, 0))
+    limit += _BLUR * magnification * blur * deviations
     changes = cloud.variances(change.columns) + squared_lengths(change.noise - plain_noise)
     large = largest(errors > jnp.maximum(limit, 2 * _KINKED * jnp.sqrt(changes)))
-    return large & (stage.kinks > 0) & magnified
+    return large & (stage.kinks > 0) & (magnification > 10)
 
 
 def judge(stage: Stage, cloud: Cloud, change: Change, estimate: Estimate, tol: float) -> Error:

@@ -139,9 +139,8 @@ def forced_step(
         return unless(stage.straddled), None
     error = Change._make(a[n:] for a in stacked)
     in_columns = jnp.sqrt(cloud.variances(error.columns) + squared_lengths(error.noise))
-    straddled = find_straddles(stage, cloud, change, in_columns, plain)
-
     slope, rounding = slope_and_rounding(system, pair, stage, mean)
+    straddled = find_straddles(stage, cloud, change, in_columns, rounding, plain)
     estimate = Estimate(
         shift=jnp.abs(error.shift),
         columns=jnp.where(straddled, 0, in_columns),

@@ -90,7 +90,7 @@ EIGHTH_ORDER = Pair(
         -0.28255398319730723, 1 / 4,
     ),
     error_order=6,  # a compromise with the noise, whose error is of fifth order
-    rounding=8,
+    rounding=2,
 )
 # fmt: on
 
