@@ -123,7 +123,8 @@ def forced_step(
     sample = jax.checkpoint(lambda: transform.sample(outcome, n, mean.dtype), prevent_cse=False)
     centre, differences = sample()
     stacked = transform.moments_and_slopes(centre, differences, n)
-    change, plain = Change._make(a[:n] for a in stacked), beside(scale * start, nothing)
+    change = Change._make(a[:n] for a in stacked)
+    plain = scale * beside(start, nothing, nothing)  # the noise, were there no drift
 
     # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
     level, tilt = jnp.split(change.noise, 2, axis=1)
@@ -132,15 +133,14 @@ def forced_step(
 
     def unless(straddled: Flags) -> Change:
         columns = jnp.where(straddled, 0, change.columns)
-        noise = jnp.where(straddled, beside(plain, nothing), beside(change.noise, third))
-        return Change(change.shift, columns, noise)
+        return Change(change.shift, columns, jnp.where(straddled, plain, beside(change.noise, third)))
 
     if stage.straddled is not None:
         return unless(stage.straddled), None
     error = Change._make(a[n:] for a in stacked)
     in_columns = jnp.sqrt(cloud.variances(error.columns) + squared_lengths(error.noise))
     slope, rounding = slope_and_rounding(system, pair, stage, mean)
-    straddled = find_straddles(stage, cloud, change, in_columns, rounding, plain)
+    straddled = find_straddles(stage, cloud, change, in_columns, rounding, plain[:, : change.noise.shape[1]])
     estimate = Estimate(
         shift=jnp.abs(error.shift),
         columns=jnp.where(straddled, 0, in_columns),
