@@ -133,14 +133,18 @@ def forced_step(
 
     def unless(straddled: Flags) -> Change:
         columns = jnp.where(straddled, 0, change.columns)
-        return Change(change.shift, columns, jnp.where(straddled, plain, beside(change.noise, third)))
+        return Change(
+            change.shift, columns, jnp.where(straddled, plain, beside(change.noise, third))
+        )
 
     if stage.straddled is not None:
         return unless(stage.straddled), None
     error = Change._make(a[n:] for a in stacked)
     in_columns = jnp.sqrt(cloud.variances(error.columns) + squared_lengths(error.noise))
     slope, rounding = slope_and_rounding(system, pair, stage, mean)
-    straddled = find_straddles(stage, cloud, change, in_columns, rounding, plain[:, : change.noise.shape[1]])
+    straddled = find_straddles(
+        stage, cloud, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
+    )
     estimate = Estimate(
         shift=jnp.abs(error.shift),
         columns=jnp.where(straddled, 0, in_columns),

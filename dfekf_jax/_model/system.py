@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import Compact, Flags, Matrix, Vector, matmul
-from .._linalg.kernels import MAX_ROWS
 from .._runtime.tracing import primitives_in
 from .bounds import Bounds, inside
 from .components import Parts, by_components, join, split
@@ -28,7 +27,7 @@ from .covariance import (
     without_undefined,
 )
 from .distributions import Distribution, NegativeBinomial, Poisson
-from .formula import Formula, as_formula
+from .formula import MAX_STATES, Formula, as_formula
 from .functions import call
 from .maps import Maps, as_state
 from .model import Model, count_sources
@@ -115,7 +114,7 @@ class System:
         def entries(now: Moment, x: Array) -> Parts:
             return tuple(jnp.unstack(join(self.f(now, split(x)), 1)))
 
-        return as_formula(entries, *self._example) if self.n <= MAX_ROWS else None
+        return as_formula(entries, *self._example) if self.n <= MAX_STATES else None
 
     @property
     def reading_reads_time(self) -> bool:

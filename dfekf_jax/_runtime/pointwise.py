@@ -13,14 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import Jaxpr, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .operation import Arrays, Axes, Function, with_changes
+from .pieces import pieces
 from .settings import library_settings
 from .tracing import type_of, vary_like
+
+# XLA takes minutes to compile a reduction of some thousands of operations, so those are cut.
+_MAX_OPERATIONS = 1500
 
 
 def pointwise(fn: Function, arrays: Arrays) -> Arrays:
@@ -54,12 +58,21 @@ def _plainly(*arrays: Array, jaxpr: Jaxpr) -> Arrays:
 
 
 @library_settings()
-def _as_reduction(*arrays: Array, jaxpr: Jaxpr) -> Arrays:
+def _as_reductions(*arrays: Array, jaxpr: Jaxpr) -> Arrays:
+    wide = jnp.result_type(*(type_of(var).dtype for var in (*jaxpr.invars, *jaxpr.outvars)))
+    known = dict(zip(jaxpr.invars, arrays, strict=True))
+    for piece in pieces(jaxpr, _MAX_OPERATIONS):
+        found = _reduce(piece, [known[var] for var in piece.invars], arrays[0].shape, wide)
+        results = zip(piece.outvars, found, strict=True)
+        known.update((var, array) for var, array in results if isinstance(var, Var))
+    return found
+
+
+def _reduce(jaxpr: Jaxpr, arrays: Arrays, shape: tuple[int, ...], wide: np.dtype) -> Arrays:
     """Reduce two copies of the arguments to the results, in whichever order XLA combines them.
 
     In the order that it does take, every choice below is known, and only one evaluation is left.
     """
-    wide = jnp.result_type(*(type_of(var).dtype for var in (*jaxpr.invars, *jaxpr.outvars)))
     nothing, arguments, results = np.arange(3, dtype=wide)  # what an element's slots hold
 
     def combine(first: Arrays, second: Arrays) -> Arrays:
@@ -68,8 +81,8 @@ def _as_reduction(*arrays: Array, jaxpr: Jaxpr) -> Arrays:
         new = [results, *(result.astype(wide) for result in found), *held[len(found) :]]
         return list(map(functools.partial(lax.select, kind == arguments), new, [kind, *held]))
 
-    spare = [jnp.zeros_like(arrays[0])] * (len(jaxpr.outvars) - len(arrays))
-    slots = [jnp.full_like(arrays[0], arguments), *arrays, *spare]
+    spare = [jnp.zeros(shape, wide)] * (len(jaxpr.outvars) - len(arrays))
+    slots = [jnp.full(shape, arguments), *arrays, *spare]
     twice = [lax.broadcast(slot.astype(wide), (2,)) for slot in slots]
     # If a slot went unused, StableHLO would search for what it can drop, in exponential time.
     _, *reduced = lax.optimization_barrier(lax.reduce(twice, [nothing] * len(slots), combine, (0,)))
@@ -124,5 +137,5 @@ ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _vmap
 mlir.register_lowering(_primitive, mlir.lower_fun(_plainly, multiple_results=True))
 mlir.register_lowering(
-    _primitive, mlir.lower_fun(_as_reduction, multiple_results=True), platform="cpu"
+    _primitive, mlir.lower_fun(_as_reductions, multiple_results=True), platform="cpu"
 )

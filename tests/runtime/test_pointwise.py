@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from dfekf_jax._runtime import pointwise as module
+from dfekf_jax._runtime.pieces import pieces
 from dfekf_jax._runtime.pointwise import pointwise
 
 from ..models import close
@@ -43,7 +44,9 @@ def total(apply, y):
     ],
     ids=["value", "grad", "jacfwd", "hessian", "third", "vmap of grad"],
 )
-def test_under_a_transformation(transform):
+@pytest.mark.parametrize("length", [1500, 2], ids=["whole", "in pieces"])
+def test_under_a_transformation(transform, length, monkeypatch):
+    monkeypatch.setattr(module, "_MAX_OPERATIONS", length)
     found, exact = (
         jax.jit(transform(functools.partial(total, apply)))(ARRAYS[1])
         for apply in (pointwise, directly)
@@ -93,3 +96,11 @@ def test_a_long_recurrence_with_few_results_compiles():
 
     found = jax.jit(lambda a: pointwise(recurrence, a))(ARRAYS[:2])
     close(found, recurrence(ARRAYS[:2]))
+
+
+def test_the_pieces_of_a_long_function_are_even_and_count_what_is_called():
+    pair = jax.jit(lambda x: jnp.sin(jnp.cos(x)))
+    long = jax.make_jaxpr(lambda x: functools.reduce(lambda y, _: pair(y), range(100), x))(1.0)
+    lengths = [len(piece.eqns) for piece in pieces(long.jaxpr, 90)]
+    assert sum(lengths) == 100
+    close(lengths, [25] * 4, atol=1)
