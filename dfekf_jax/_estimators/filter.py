@@ -24,6 +24,7 @@ from .._linalg.arrays import (
     identity,
     matvec,
     negligible,
+    probe,
     squared_lengths,
 )
 from .._linalg.triangular import cholesky, invert_lower
@@ -182,6 +183,19 @@ class Filter(Dynamics[Vector, Update]):
         dtype = expected.dtype
         return expected * (epsilon(dtype) * self.transform.magnification(self.system.n, dtype))
 
+    def _imprecise(self, now: Moment, line: Line, d: Deviations, variances: Vector) -> Array:
+        """Where rounding, of `h` or of the points that it is given, shows in its differences."""
+        rounding = jnp.abs(self._rounding(line.centre))
+        if not (self.transform.linear or self.system.reading_opaque):  # a box may refuse a probe
+            x, before = jax.lax.stop_gradient((line.point, d.before))
+            # A point's offset can lose no more than itself.
+            lost = jnp.minimum(jnp.abs(self._rounding(x)), jnp.sqrt(squared_lengths(before)))
+            enlarged = epsilon(x.dtype) ** 0.5 / self._rounding(jnp.ones((), x.dtype))
+            points = x[:, None] + (enlarged * lost)[:, None] * probe(len(x), x.dtype)
+            here, there = jnp.unstack(self.system.observe(now, points), axis=1)
+            rounding = jnp.fmax(rounding, jnp.abs(self.system.wrap(there - here)) / enlarged)
+        return rounding**2 > 0.1**2 * variances
+
     def _read_gaussian(
         self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
     ) -> _Outcome:
@@ -215,7 +229,6 @@ class Filter(Dynamics[Vector, Update]):
         )
         unknown = line.undefined | noise.undefined
         skipped = wild if apart else gated
-        imprecise = (seen & (rounding**2 > 0.1**2 * diagonal(cov))).any(axis=0)
 
         def report(failed: Flags) -> Innovation:
             shown = blank(failed | unknown | unknown[:, None], cov)
@@ -227,7 +240,7 @@ class Filter(Dynamics[Vector, Update]):
                 jnp.where(failed, -jnp.inf, term),
                 blank(failed | ~used, distance),
                 skipped & ~failed,
-                imprecise & ~failed,
+                (seen & self._imprecise(now, line, d, diagonal(cov))).any(axis=0) & ~failed,
             )
 
         return _Outcome(update.shift, update.dispersion, used, checks, skipped, report)
@@ -246,7 +259,6 @@ class Filter(Dynamics[Vector, Update]):
         known = jnp.where(seen & seen[:, None], cov, identity(len(y), y.dtype))
         whitened = matvec(invert_lower(cholesky(known)), jnp.where(seen, innovation, 0))
         used, never = seen.any(axis=0), jnp.zeros_like(update.rough)
-        imprecise = seen & (self._rounding(line.centre) ** 2 > 0.1**2 * moments.resolution)
         checks = (
             (update.impossible, Status.IMPOSSIBLE_READING),
             (update.rough, Status.ROUGH_DISTRIBUTION),
@@ -262,7 +274,7 @@ class Filter(Dynamics[Vector, Update]):
                 jnp.where(failed, -jnp.inf, update.log_likelihood),
                 blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
                 never & ~failed,
-                imprecise.any(axis=0) & ~failed,
+                (seen & self._imprecise(now, line, d, moments.resolution)).any(axis=0) & ~failed,
             )
 
         return _Outcome(update.shift, update.dispersion, used, checks, never, report)

@@ -33,6 +33,12 @@ def identity(size: int, dtype: DTypeLike) -> Matrix:
     return jnp.eye(size, dtype=dtype)[..., None]
 
 
+def probe(size: int, dtype: DTypeLike) -> np.ndarray:
+    """A column of zeros, and one so uneven that differences between its entries do not cancel."""
+    pattern = (-1) ** np.arange(size) * np.linspace(1, 2, size)
+    return np.outer(pattern, [0, 1]).astype(dtype)[..., None]
+
+
 def transpose(a: Matrix) -> Matrix:
     return a.swapaxes(0, 1)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, squared_lengths
+from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probe, squared_lengths
 from .._linalg.kernels import materialise, materialise_wide
 from .._model.fused import Field, with_drift
 from .._model.points import Points
@@ -33,10 +33,8 @@ def slope_and_rounding(
     system: System, pair: Pair, stage: Stage, mean: Vector
 ) -> tuple[Vector, Vector]:
     """The length of a step along the first slope, and how much of that is rounding."""
-    eps, n = epsilon(mean.dtype), len(mean)
-    # Uneven, so that differences between states do not cancel.
-    pattern = (-1) ** np.arange(n) * np.linspace(1, 2, n)
-    factors = (1 + eps**0.5 * np.outer(pattern, [0, 1])).astype(mean.dtype)[..., None]
+    eps = epsilon(mean.dtype)
+    factors = 1 + eps**0.5 * probe(len(mean), mean.dtype)
     here, there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
     rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * jnp.abs(there - here))
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)

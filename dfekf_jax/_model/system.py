@@ -135,8 +135,14 @@ class System:
     @property
     def opaque(self) -> bool:
         """Whether the drift calls a black box."""
-        now, x = self._example
-        jaxpr = jax.make_jaxpr(lambda now, x: self.f(now, split(x)))(now, x).jaxpr
+        return self._calls_back(self.f)
+
+    @property
+    def reading_opaque(self) -> bool:
+        return self._calls_back(self.h)
+
+    def _calls_back(self, fn: Callable[[Moment, Parts], Parts]) -> bool:
+        jaxpr = jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr
         return "pure_callback" in primitives_in(jaxpr)
 
     def drift(self, now: Moment, x: Points) -> Points:

@@ -44,6 +44,55 @@ def test_a_drift_that_reads_unix_time_in_float32(float32):
     close(dk.filter(base(t0=None), times, GAPS[:5]).covs[-1], 5, rtol=1e-6)
 
 
+def swinging(t, x, origin):
+    return jnp.array([x[1], origin - x[0] - x[1] / 10])
+
+
+def from_origin(t, x, origin):
+    return x[0] - origin
+
+
+def swing_about(origin, variances=1.0):
+    model = base(
+        drift=swinging,
+        diffusion=[0, 1],
+        observation=from_origin,
+        initial_mean=[origin, 0],
+        initial_cov=variances * np.ones(2),
+        args=origin,
+    )
+    return dk.filter(model, np.arange(1, 51), np.random.default_rng(0).normal(size=50))
+
+
+def test_rounding_far_from_the_origin_is_not_taken_for_a_jump():
+    near, far = swing_about(0.0), swing_about(1e11)
+    deviations = np.sqrt(np.diagonal(near.covs, axis1=1, axis2=2))
+    close((far.means - np.array([1e11, 0]) - near.means) / deviations, 0, atol=0.02)
+
+
+@pytest.mark.parametrize("origin", [1e13, 1e15])
+def test_a_small_reading_of_a_huge_state_gets_a_warning(origin):
+    with pytest.warns(RuntimeWarning, match="nearer origin"):
+        swing_about(origin)
+
+
+@pytest.mark.slow
+def test_a_huge_state_gets_no_warning_unless_its_rounding_shows(float32):
+    def run(variance, weight):
+        model = base(
+            observation=lambda t, x, weight: x[0] + weight * (x[1] - 6.4e6),
+            diffusion=[1, 0],
+            initial_mean=[0, 6.4e6],
+            initial_cov=[1, variance],
+            args=weight,
+        )
+        return dk.filter(model, np.arange(1, 6), np.zeros(5))
+
+    close(run(1e-8, 1.0).covs[:, 0, 0], run(25, 0.0).covs[:, 0, 0], rtol=1e-4)
+    with pytest.warns(RuntimeWarning, match="nearer origin"):
+        run(25, 1.0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("x64", "wide"), [(False, 1e10), (True, 1e26)])
 def test_a_prior_too_wide_for_the_smoother(x64, wide):
