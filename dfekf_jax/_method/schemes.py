@@ -195,7 +195,7 @@ class RungeKutta(Scheme):
 
     With `tol`, each run chooses its own steps. Without, the mesh is fixed, and the noise integral
     is taken by Simpson's rule, for which a single step is taken as two halves. Either way the mean
-    is of fifth order and the covariance of fourth.
+    is of fifth order at least, and the covariance of fourth.
 
     Args:
         substeps: Steps in each interval: 16 by default, and beside `tol` the fewest.
