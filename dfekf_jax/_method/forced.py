@@ -74,7 +74,7 @@ def _under_constant_noise(
         if system.reads_moment
         else dict.fromkeys(nodes, stage.interval.start)
     )
-    vectors = jnp.broadcast_to(cloud.mean[:, None], offsets.shape), offsets
+    vectors = jnp.broadcast_arrays(cloud.mean[:, None], offsets)
     factors = [stage.step, plain, level * scale, tilt * (math.sqrt(3) * scale)]
     return with_drift(system, move, moments, vectors, factors)
 
