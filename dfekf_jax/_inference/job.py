@@ -60,9 +60,11 @@ class Setup(NamedTuple):
         """Whether one run fills a CPU's vector lanes by itself."""
         return self.sampler is not None or len(self.model.initial_mean) > MAX_ROWS
 
-    def system(self, now: Moment, m: int | None = None, sampled: bool = False) -> System:
+    def system(
+        self, now: Moment, m: int | None = None, sampled: bool = False, fused: bool = True
+    ) -> System:
         compact = (sampled or self.sampler is not None) and self.method.scheme.scales_diffusion
-        return System(self.model, self.dtype, now, m, self.sources, compact)
+        return System(self.model, self.dtype, now, m, self.sources, compact, fused)
 
     def prior(self, resumed: Gaussian | None, runs: int) -> Gaussian:
         """The prior or the resumed state, in this method's form and precision, for every run."""
@@ -96,11 +98,12 @@ class Data(NamedTuple):
 
 
 def unpack(
-    setup: Setup, data: Data, runs: int = 1, sampled: bool = False
+    setup: Setup, data: Data, runs: int = 1, sampled: bool = False, fused: bool = True
 ) -> tuple[System, Gaussian, Row]:
     """Inside a program: the equations, the prior for at least `runs` runs, and the rows."""
     rows = as_rows(data.timeline, setup.dtype, setup.interpolate, setup.method.scheme.exhausted)
-    system = setup.system(pick(rows.end, 0), None if data.ys is None else data.ys.shape[1], sampled)
+    m = None if data.ys is None else data.ys.shape[1]
+    system = setup.system(pick(rows.end, 0), m, sampled, fused)
     runs = max(runs, *(leaf.shape[-1] for leaf in jax.tree.leaves(data)))
     return system, setup.prior(data.resumed, runs), rows
 

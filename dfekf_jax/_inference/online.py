@@ -177,7 +177,8 @@ def init(
 
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
-    system, prior, rows = unpack(setup, data)
+    # At each call XLA allocates for all operations of a fused step. One interval cannot repay that.
+    system, prior, rows = unpack(setup, data, fused=False)
     estimator: Estimator = (
         Prediction(system, setup.method)
         if setup.sampler is None

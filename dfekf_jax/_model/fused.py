@@ -34,7 +34,7 @@ def with_drift(
 ) -> list[Points]:
     """The results of `work`, which may ask for the drift at any of the `moments`."""
     formula = system.formula
-    if formula is None:
+    if formula is None or not system.fused:
 
         def drift(node: float, x: Points) -> Points:
             return system.drift_like(moments[node], x).materialised()

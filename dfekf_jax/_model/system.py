@@ -57,6 +57,7 @@ class System:
     `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
     If it is `compact`, a diagonal diffusion stays a vector.
+    If it is `fused`, the slopes of a `formula` may share a kernel.
     """
 
     def __init__(
@@ -67,8 +68,9 @@ class System:
         m: int | None = None,
         sources: tuple[int, ...] | None = None,
         compact: bool = False,
+        fused: bool = True,
     ) -> None:
-        self._sources = sources
+        self._sources, self.fused = sources, fused
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
