@@ -18,9 +18,9 @@ from .._runtime.pointwise import evaluate, scalar_jaxpr
 from .._runtime.tracing import is_traced, primitives_in, type_of
 
 # A kernel holds a copy of the arithmetic for each slope, and reads and stores each argument.
-# At these limits a filter already takes up to twice as long to compile.
-MAX_STATES = 10
-_MAX_OPERATIONS = 128
+# Past these limits a filter would take up to twice as long to compile, and run little faster.
+MAX_STATES = 8
+_MAX_OPERATIONS = 64
 _MAX_ENTRIES = 64
 
 _SMOOTH = frozenset(
