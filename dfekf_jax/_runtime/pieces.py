@@ -25,7 +25,7 @@ def pieces(jaxpr: Jaxpr, length: int) -> list[Jaxpr]:
     found: list[Jaxpr] = []
     for stop, start in itertools.pairwise(cuts[::-1]):
         equations = jaxpr.eqns[start:stop]
-        made = dict.fromkeys(var for equation in equations for var in equation.outvars)
+        made = {var for equation in equations for var in equation.outvars}
         needed = _variables(var for later in found for var in later.invars)
         results = [var for var in needed if var in made] if found else jaxpr.outvars
         read = _variables(itertools.chain(*(equation.invars for equation in equations), results))

@@ -52,13 +52,13 @@ def from_origin(t, x, origin):
     return x[0] - origin
 
 
-def swing_about(origin, variances=1.0):
+def swing_about(origin):
     model = base(
         drift=swinging,
         diffusion=[0, 1],
         observation=from_origin,
         initial_mean=[origin, 0],
-        initial_cov=variances * np.ones(2),
+        initial_cov=np.ones(2),
         args=origin,
     )
     return dk.filter(model, np.arange(1, 51), np.random.default_rng(0).normal(size=50))
