@@ -20,20 +20,17 @@ from .._linalg.arrays import (
     all_finite,
     beside,
     diagonal,
-    epsilon,
     identity,
     matvec,
-    negligible,
-    probe,
-    squared_lengths,
 )
 from .._linalg.triangular import cholesky, invert_lower
 from .._method.forms import Deviations
 from .._method.method import Method
-from .._model.system import Noise, System, Unread
+from .._model.system import System, Unread
 from .likelihood import expect, weigh
 from .prediction import Dynamics, blank, conclude, with_status
 from .protocol import Gaussian
+from .rounding import Differences, Errors, Rounding, is_exact, vanishes
 
 
 class Innovation(NamedTuple):
@@ -73,6 +70,7 @@ class Line(NamedTuple):
     centre: Vector  # the reading's mean there
     after: Matrix  # its columns, which pair with those of the prior
     undefined: Unread
+    errors: Errors  # from rounding, in `after`
     rise: Vector | None = None  # of the line from the prior's mean to `point`, if that is another
     damping: Vector | None = None  # to be added to the update's shift
 
@@ -101,13 +99,20 @@ class Filter(Dynamics[Vector, Update]):
     def __init__(self, system: System, method: Method, gate: Array | None) -> None:
         super().__init__(system, method)
         self.gate, self.noise = gate, system.reading_noise()
+        self.rounding = Rounding(system, self.transform)
         if gate is not None and gate.shape not in ((), (system.m,)):
             raise ValueError(
                 f"`gate` has {len(gate)} probabilities, but a reading has {system.m} components."
             )
 
-    def about(self, now: Moment, mean: Vector, root: Matrix, unread: Unread) -> Line:
-        """The line through a Gaussian's sample points. It is zero where it is `undefined`."""
+    def about(
+        self, now: Moment, mean: Vector, root: Matrix, unread: Unread, room: Vector | None = None
+    ) -> Line:
+        """The line through a Gaussian's sample points. It is zero where it is `undefined`.
+
+        With `room`, a local transform looks along only that share of each column.
+        """
+        root = root if room is None else root * room
         observe = functools.partial(self.system.observe, now, unread=unread)
         centre, differences = self.transform.differences(observe, mean, root)
         undefined = unread & ~(jnp.isfinite(centre) & jnp.isfinite(differences).all(axis=1))
@@ -117,7 +122,11 @@ class Filter(Dynamics[Vector, Update]):
             differences = self.system.wrap(differences)
         if self.system.model.angles and not self.transform.local:
             differences += 2 * math.pi * self._whole_turns(now, mean, root, differences)
-        return Line(mean, *self.transform.moments(centre, differences, len(mean)), undefined)
+        centre, after = self.transform.moments(centre, differences, len(mean))
+        least = jnp.ones((), mean.dtype) if room is None else room.min(axis=0)
+        taken = Differences(mean, root, after, centre, least)
+        after, errors = self.rounding.sharpen(now, taken, self.noise(now, mean, unread), unread)
+        return Line(mean, centre, after if room is None else after / room, undefined, errors)
 
     def _whole_turns(self, now: Moment, mean: Vector, root: Matrix, wrapped: Matrix) -> Matrix:
         """What wrapping took from the angles of points that lie more than half a turn away.
@@ -179,32 +188,12 @@ class Filter(Dynamics[Vector, Update]):
         comparison = report(filtered.status != 0)
         return filtered, Update(with_status(belief, filtered.status), filtered, updated, comparison)
 
-    def _rounding(self, expected: Vector) -> Vector:
-        dtype = expected.dtype
-        return expected * (epsilon(dtype) * self.transform.magnification(self.system.n, dtype))
-
-    def _imprecise(self, now: Moment, line: Line, d: Deviations, variances: Vector) -> Array:
-        """Where rounding, of `h` or of the points that it is given, shows in its differences."""
-        rounding = jnp.abs(self._rounding(line.centre))
-        if not (self.transform.linear or self.system.reading_opaque):  # a box may refuse a probe
-            x, before = jax.lax.stop_gradient((line.point, d.before))
-            # A point's offset can lose no more than itself.
-            lost = jnp.minimum(jnp.abs(self._rounding(x)), jnp.sqrt(squared_lengths(before)))
-            enlarged = epsilon(x.dtype) ** 0.5 / self._rounding(jnp.ones((), x.dtype))
-            points = x[:, None] + (enlarged * lost)[:, None] * probe(len(x), x.dtype)
-            here, there = jnp.unstack(self.system.observe(now, points), axis=1)
-            rounding = jnp.fmax(rounding, jnp.abs(self.system.wrap(there - here)) / enlarged)
-        return rounding**2 > 0.1**2 * variances
-
     def _read_gaussian(
         self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
     ) -> _Outcome:
         system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
-        noise, rounding = self.noise(now, line.point, ~seen), self._rounding(line.centre)
-        counted = self.transform.counts_rounding
-        d = d._replace(
-            noise=_with_rounding(noise, system.n**0.5 * rounding) if counted else noise.root
-        )
+        noise = self.noise(now, line.point, ~seen)
+        d = d._replace(noise=self.rounding.counted(noise, line.centre))
         miss = system.wrap(jnp.where(seen, y, 0) - line.centre)
         innovation = jnp.where(seen, miss if line.rise is None else miss + line.rise, 0)
         cov, apart = form.spread(dispersion, d), gate is not None and gate.ndim == 1
@@ -240,7 +229,8 @@ class Filter(Dynamics[Vector, Update]):
                 jnp.where(failed, -jnp.inf, term),
                 blank(failed | ~used, distance),
                 skipped & ~failed,
-                (seen & self._imprecise(now, line, d, diagonal(cov))).any(axis=0) & ~failed,
+                self.rounding.shows(line.errors, seen, diagonal(cov), update.innovation_root)
+                & ~failed,
             )
 
         return _Outcome(update.shift, update.dispersion, used, checks, skipped, report)
@@ -274,22 +264,10 @@ class Filter(Dynamics[Vector, Update]):
                 jnp.where(failed, -jnp.inf, update.log_likelihood),
                 blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
                 never & ~failed,
-                (seen & self._imprecise(now, line, d, moments.resolution)).any(axis=0) & ~failed,
+                self.rounding.shows(line.errors, seen, moments.resolution) & ~failed,
             )
 
         return _Outcome(update.shift, update.dispersion, used, checks, never, report)
-
-
-def _with_rounding(noise: Noise, rounding: Vector) -> Matrix:
-    """The noise's columns with the rounding of differences added. An exact sensor stays exact."""
-    exact = _vanishes(noise.root, negligible(rounding.dtype))
-    rounding = jax.lax.stop_gradient(jnp.where(exact, 0, rounding))
-    unit = identity(len(rounding), rounding.dtype)
-    if noise.diagonal:
-        return unit * jnp.where(
-            exact, 0, jnp.hypot(jnp.where(exact, 1, diagonal(noise.root)), rounding)
-        )
-    return beside(noise.root, unit * rounding)
 
 
 def _hide(d: Deviations, seen: Array, diagonal_noise: bool) -> Deviations:
@@ -315,9 +293,5 @@ def _singular(root: Matrix, noise_root: Matrix, resolution: float) -> Flags:
 
     A pivot is at least that of the noise, so a small one is in doubt only where that is zero.
     """
-    doubtful = _vanishes(root, resolution) & _vanishes(noise_root, negligible(root.dtype))
+    doubtful = vanishes(root, resolution) & is_exact(noise_root)
     return (doubtful | ~(diagonal(root) > 0)).any(axis=0)
-
-
-def _vanishes(lower: Matrix, tolerance: float) -> Array:
-    return diagonal(lower) ** 2 <= tolerance**2 * squared_lengths(lower)

@@ -68,6 +68,7 @@ class _Guess(NamedTuple):
 
     mean: Vector
     root: Matrix
+    least: Array  # the least room that rounding allows
 
 
 class IteratedFilter(Filter):
@@ -82,18 +83,19 @@ class IteratedFilter(Filter):
             first = super().linearise(belief, now, y, columns)
             y = jnp.where(self.read(belief.dispersion, now, y, columns, first).gated, jnp.nan, y)
         root, unit = self.form.as_roots(belief.dispersion, columns), identity(len(columns), y.dtype)
+        unread = jnp.isnan(y)
 
         def fit(guess: _Guess) -> tuple[Line, Line, Matrix]:
             """The line in the form's columns and in those of `ξ`, and what it leaves out."""
             point = belief.mean + matvec(root, guess.mean)
             if self.transform.local:
-                room = _room(guess.root)
-                line = self.about(now, point, columns * room, jnp.isnan(y))
-                slopes = self.form.as_roots(belief.dispersion, line.after / room)
-                line = line._replace(after=line.after / room, rise=matvec(slopes, guess.mean))
+                room = jnp.maximum(_room(guess.root), guess.least)
+                line = self.about(now, point, columns, unread, room)
+                slopes = self.form.as_roots(belief.dispersion, line.after)
+                line = line._replace(rise=matvec(slopes, guess.mean))
                 return line, line._replace(after=slopes), slopes[:, :0]
             spread = widened(self.transform, guess.root, jnp.ones_like(guess.mean))
-            line = self.about(now, point, matmul(root, spread), jnp.isnan(y))
+            line = self.about(now, point, matmul(root, spread), unread)
             slopes, rest = regress(self.transform, line.after, invert_lower(spread))
             after = self.transform.before(slopes) + rest
             line = line._replace(after=after, rise=matvec(slopes, guess.mean))
@@ -110,10 +112,15 @@ class IteratedFilter(Filter):
             )
             # A step that leaves the bounds is shortened for the search only: they count afterwards.
             damping = jnp.where(inside, (share - 1) * matvec(root, step), 0)
-            guess = _Guess(guess.mean + share * step, jnp.where(full.used, full.dispersion, unit))
+            guess = _Guess(
+                guess.mean + share * step,
+                jnp.where(full.used, full.dispersion, unit),
+                self.rounding.least_room(line.errors, self.noise(now, line.point, unread), unread),
+            )
             return (guess, line._replace(damping=damping)), None
 
-        guess = _Guess(jnp.zeros_like(belief.mean), unit + jnp.zeros_like(belief.mean[0]))
+        zero = jnp.zeros_like(belief.mean[0])
+        guess = _Guess(jnp.zeros_like(belief.mean), unit + zero, zero)
         shapes = jax.eval_shape(iterate, (guess, None), None)[0][1]
         start: tuple = vary_like((guess, jax.tree.map(jnp.zeros_like, shapes)), belief, y)
         return lax.scan(iterate, start, length=self.iterations)[0][1]

@@ -1,0 +1,157 @@
+"""The rounding in differences of the observation: how large it is, and how it is made smaller.
+
+Rounding points in no particular direction. Where two precise sensors agree, their difference is
+rounding alone, and would pass for a reading of states that neither of them sees.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._data.timeline import Moment
+from .._linalg.arrays import (
+    Flags,
+    Matrix,
+    Vector,
+    beside,
+    diagonal,
+    epsilon,
+    identity,
+    negligible,
+    probe,
+    squared_lengths,
+    transpose,
+)
+from .._linalg.triangular import invert_lower
+from .._method.transforms import Transform
+from .._model.system import Noise, System, Unread
+from .protocol import only_where
+
+# Rounding this many times smaller than a sensor's noise and signal takes some 1e-6 of a variance.
+_MARGIN = 300
+# How many roundings may part two ways to the same differences.
+_AGREEMENT = 4
+# The share of a standard deviation from which rounding is worth a warning.
+_VISIBLE = 0.1
+
+
+class Differences(NamedTuple):
+    """What the transform made of a Gaussian."""
+
+    mean: Vector
+    root: Matrix
+    columns: Matrix
+    centre: Vector
+    room: Array  # the least number that one of the columns is yet to be divided by
+
+
+class Errors(NamedTuple):
+    """The size of the rounding in an entry of each row of columns."""
+
+    plain: Vector  # as the transform took them
+    left: Vector  # as they are used
+
+
+class Rounding:
+    """That of one transform, on one system's observation."""
+
+    def __init__(self, system: System, transform: Transform) -> None:
+        self.system, self.transform = system, transform
+        magnification = transform.magnification(system.n, system.dtype)
+        self.share = epsilon(system.dtype) * magnification
+        self._alpha = jnp.asarray(magnification * math.sqrt(system.n), system.dtype)
+        self.probes = not (transform.linear or system.reading_opaque)  # a box may refuse a point
+
+    def _size(self, now: Moment, x: Vector, root: Matrix, centre: Vector) -> Vector:
+        """The rounding of `h`, or that of the points that it is given if that is larger."""
+        size = jnp.abs(self.share * centre)
+        if self.probes:
+            # A point's offset can lose no more than itself.
+            lost = jnp.minimum(jnp.abs(self.share * x), jnp.sqrt(squared_lengths(root)))
+            enlarged = epsilon(x.dtype) ** 0.5 / self.share
+            points = x[:, None] + (enlarged * lost)[:, None] * probe(len(x), x.dtype)
+            here, there = jnp.unstack(self.system.observe(now, points), axis=1)
+            size = jnp.fmax(size, jnp.abs(self.system.wrap(there - here)) / enlarged)
+        return lax.stop_gradient(size)
+
+    def sharpen(
+        self, now: Moment, taken: Differences, noise: Noise, unread: Unread
+    ) -> tuple[Matrix, Errors]:
+        """The same columns with less rounding, where that matters and `h` is smooth enough.
+
+        A parabola through points `α` times as far away gives them again. It is believed only if it
+        changes no more than rounding could, so the derivatives of the columns still hold.
+        """
+        system, n, alpha = self.system, self.system.n, self._alpha
+        mean, root, near, centre, room = lax.stop_gradient(taken)
+        size = self._size(now, mean, root, centre)
+        errors = Errors(size, size / room)
+        if not (self.transform.counts_rounding and self.probes):
+            return taken.columns, errors
+        finest = jnp.minimum(squared_lengths(near) / room**2, self._variances(noise))
+        eligible = ~unread & (self._variances(noise) > 0)
+        wanted = (eligible & (finest < n * (_MARGIN * errors.left) ** 2)).any(axis=0)
+
+        def correct() -> tuple[Matrix, Vector]:
+            observe = functools.partial(system.observe, now)
+            far = self.transform.differences(observe, mean, alpha * beside(root, -root))[1]
+            ahead, behind = jnp.split(system.wrap(far), 2, axis=1)
+            change = (ahead - behind + (ahead + behind) / alpha) / (2 * math.sqrt(n)) - near
+            good = eligible & (squared_lengths(change) <= n * (_AGREEMENT * size) ** 2)
+            left = errors.left / jnp.where(good, 2 * alpha, 1)
+            return lax.stop_gradient(jnp.where(good[:, None], change, 0)), left
+
+        change, left = only_where(wanted, correct, (jnp.zeros_like(near), errors.left))
+        return taken.columns + change, errors._replace(left=left)
+
+    def least_room(self, errors: Errors, noise: Noise, unread: Unread) -> Array:
+        """The least share of columns whose sharpened differences are well below the noise."""
+        if not self.transform.counts_rounding:
+            return jnp.zeros_like(errors.plain[0])
+        variances = self._variances(noise)
+        ratios = errors.plain / jnp.sqrt(jnp.where(unread | (variances == 0), jnp.inf, variances))
+        worst = jnp.nan_to_num(ratios).max(axis=0)
+        return jnp.minimum(math.sqrt(self.system.n) * _MARGIN * worst / (2 * self._alpha), 1)
+
+    def _variances(self, noise: Noise) -> Vector:
+        """Of each sensor, given those before it. Infinite if a distribution stands for them."""
+        root = lax.stop_gradient(noise.root)
+        if self.system.model.observation_dist is not None:
+            return jnp.full_like(diagonal(root), jnp.inf)
+        return jnp.where(is_exact(root), 0, diagonal(root) ** 2)
+
+    def counted(self, noise: Noise, centre: Vector) -> Matrix:
+        """The noise's columns, with the rounding if it counts. An exact sensor stays exact."""
+        if not self.transform.counts_rounding:
+            return noise.root
+        exact = is_exact(noise.root)
+        size = lax.stop_gradient(jnp.where(exact, 0, self.system.n**0.5 * self.share * centre))
+        unit = identity(len(size), size.dtype)
+        if noise.diagonal:
+            own = jnp.where(exact, 1, diagonal(noise.root))
+            return unit * jnp.where(exact, 0, jnp.hypot(own, size))
+        return beside(noise.root, unit * size)
+
+    def shows(
+        self, errors: Errors, seen: Flags, variances: Vector, root: Matrix | None = None
+    ) -> Flags:
+        """Whether it is visible in a component, or between components whose root is given."""
+        visible = errors.plain**2 > _VISIBLE**2 * variances
+        if root is not None and self.transform.counts_rounding:
+            precisions = squared_lengths(transpose(invert_lower(root)))
+            visible |= errors.left**2 * precisions > _VISIBLE**2
+        return (seen & visible).any(axis=0)
+
+
+def is_exact(noise_root: Matrix) -> Flags:
+    """For each sensor, whether it has no noise beyond that of those before it."""
+    return vanishes(noise_root, negligible(noise_root.dtype))
+
+
+def vanishes(lower: Matrix, tolerance: float) -> Flags:
+    """For each row, whether its pivot is no more than this share of its length."""
+    return diagonal(lower) ** 2 <= tolerance**2 * squared_lengths(lower)
