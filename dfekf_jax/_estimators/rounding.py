@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -62,20 +63,25 @@ class Rounding:
     def __init__(self, system: System, transform: Transform) -> None:
         self.system, self.transform = system, transform
         magnification = transform.magnification(system.n, system.dtype)
-        self.share = epsilon(system.dtype) * magnification
-        self._alpha = jnp.asarray(magnification * math.sqrt(system.n), system.dtype)
-        self.probes = not (transform.linear or system.reading_opaque)  # a box may refuse a point
+        self._share = epsilon(system.dtype) * magnification
+        self._alpha = magnification * math.sqrt(system.n)
+
+    @functools.cached_property
+    def _may_probe(self) -> bool:
+        return not (self.transform.linear or self.system.reading_opaque)  # a box may refuse a point
 
     def _size(self, now: Moment, x: Vector, root: Matrix, centre: Vector) -> Vector:
         """The rounding of `h`, or that of the points that it is given if that is larger."""
-        size = jnp.abs(self.share * centre)
-        if self.probes:
+        size = jnp.abs(self._share * centre)
+        if self._may_probe:
             # A point's offset can lose no more than itself.
-            lost = jnp.minimum(jnp.abs(self.share * x), jnp.sqrt(squared_lengths(root)))
-            enlarged = epsilon(x.dtype) ** 0.5 / self.share
-            points = x[:, None] + (enlarged * lost)[:, None] * probe(len(x), x.dtype)
-            here, there = jnp.unstack(self.system.observe(now, points), axis=1)
-            size = jnp.fmax(size, jnp.abs(self.system.wrap(there - here)) / enlarged)
+            lost = jnp.minimum(jnp.abs(self._share * x), jnp.sqrt(squared_lengths(root)))
+            enlarged, mixed = epsilon(x.dtype) ** 0.5 / self._share, probe(len(x), x.dtype)
+            patterns = np.concatenate([mixed, np.abs(mixed[:, 1:])], axis=1)  # either may cancel
+            values = self.system.observe(now, x[:, None] + (enlarged * lost)[:, None] * patterns)
+            here, one, other = jnp.unstack(lax.stop_gradient(values), axis=1)
+            for there in one, other:
+                size = jnp.fmax(size, jnp.abs(self.system.wrap(there - here)) / enlarged)
         return lax.stop_gradient(size)
 
     def sharpen(
@@ -86,27 +92,29 @@ class Rounding:
         A parabola through points `α` times as far away gives them again. It is believed only if it
         changes no more than rounding could, so the derivatives of the columns still hold.
         """
-        system, n, alpha = self.system, self.system.n, self._alpha
-        mean, root, near, centre, room = lax.stop_gradient(taken)
+        n, (mean, root, near, centre, room) = self.system.n, lax.stop_gradient(taken)
         size = self._size(now, mean, root, centre)
-        errors = Errors(size, size / room)
-        if not (self.transform.counts_rounding and self.probes):
-            return taken.columns, errors
-        finest = jnp.minimum(squared_lengths(near) / room**2, self._variances(noise))
-        eligible = ~unread & (self._variances(noise) > 0)
-        wanted = (eligible & (finest < n * (_MARGIN * errors.left) ** 2)).any(axis=0)
+        left = size / room
+        if not (self.transform.counts_rounding and self._may_probe):
+            return taken.columns, Errors(size, left)
+        variances = self._variances(noise)
+        # An exact sensor that repeats what is known must go on failing, on differences of zero.
+        eligible = ~unread & (variances > 0)
+        finest = jnp.minimum(squared_lengths(near) / room**2, variances)
+        wanted = (eligible & (finest < n * (_MARGIN * left) ** 2)).any(axis=0)
 
-        def correct() -> tuple[Matrix, Vector]:
-            observe = functools.partial(system.observe, now)
-            far = self.transform.differences(observe, mean, alpha * beside(root, -root))[1]
-            ahead, behind = jnp.split(system.wrap(far), 2, axis=1)
-            change = (ahead - behind + (ahead + behind) / alpha) / (2 * math.sqrt(n)) - near
-            good = eligible & (squared_lengths(change) <= n * (_AGREEMENT * size) ** 2)
-            left = errors.left / jnp.where(good, 2 * alpha, 1)
-            return lax.stop_gradient(jnp.where(good[:, None], change, 0)), left
+        parabola = functools.partial(self._parabola, now, mean, root)
+        cheaper_than_a_branch = len(wanted) == 1 and self.system.reading_is_brief
+        again = parabola() if cheaper_than_a_branch else only_where(wanted, parabola, near)
+        good = wanted & eligible & (squared_lengths(again - near) < n * (_AGREEMENT * size) ** 2)
+        columns = taken.columns + jnp.where(good[:, None], again - near, 0)
+        return columns, Errors(size, jnp.where(good, left / (2 * self._alpha), left))
 
-        change, left = only_where(wanted, correct, (jnp.zeros_like(near), errors.left))
-        return taken.columns + change, errors._replace(left=left)
+    def _parabola(self, now: Moment, mean: Vector, root: Matrix) -> Matrix:
+        observe, alpha = functools.partial(self.system.observe, now), self._alpha
+        far = self.transform.differences(observe, mean, alpha * beside(root, -root))[1]
+        ahead, behind = jnp.split(self.system.wrap(lax.stop_gradient(far)), 2, axis=1)
+        return (ahead - behind + (ahead + behind) / alpha) / (2 * math.sqrt(len(mean)))
 
     def least_room(self, errors: Errors, noise: Noise, unread: Unread) -> Array:
         """The least share of columns whose sharpened differences are well below the noise."""
@@ -129,7 +137,7 @@ class Rounding:
         if not self.transform.counts_rounding:
             return noise.root
         exact = is_exact(noise.root)
-        size = lax.stop_gradient(jnp.where(exact, 0, self.system.n**0.5 * self.share * centre))
+        size = lax.stop_gradient(jnp.where(exact, 0, self.system.n**0.5 * self._share * centre))
         unit = identity(len(size), size.dtype)
         if noise.diagonal:
             own = jnp.where(exact, 1, diagonal(noise.root))

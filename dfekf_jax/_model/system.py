@@ -112,9 +112,15 @@ class System:
     @functools.cached_property
     def formula(self) -> Formula | None:
         """The drift as scalar arithmetic, if it is brief."""
+        return self._as_formula(self.f)
 
+    @functools.cached_property
+    def reading_is_brief(self) -> bool:
+        return self._as_formula(self.h) is not None
+
+    def _as_formula(self, fn: Callable[[Moment, Parts], Parts]) -> Formula | None:
         def entries(now: Moment, x: Array) -> Parts:
-            return tuple(jnp.unstack(join(self.f(now, split(x)), 1)))
+            return tuple(jnp.unstack(join(fn(now, split(x)), 1)))
 
         return as_formula(entries, *self._example) if self.n <= MAX_STATES else None
 
