@@ -111,7 +111,8 @@ class Rounding:
         return columns, Errors(size, jnp.where(good, left / (2 * self._alpha), left))
 
     def _parabola(self, now: Moment, mean: Vector, root: Matrix) -> Matrix:
-        observe, alpha = functools.partial(self.system.observe, now), self._alpha
+        observe = functools.partial(self.system.observe, now)
+        alpha = jnp.asarray(self._alpha, mean.dtype)
         far = self.transform.differences(observe, mean, alpha * beside(root, -root))[1]
         ahead, behind = jnp.split(self.system.wrap(lax.stop_gradient(far)), 2, axis=1)
         return (ahead - behind + (ahead + behind) / alpha) / (2 * math.sqrt(len(mean)))

@@ -119,14 +119,100 @@ def test_cubature_points_more_than_half_a_turn_away(variance):
     close([result.means[0, 0], result.covs[0, 0, 0] ** 0.5], [1, 0.01], rtol=1e-3)
 
 
+def twice(t, x, origin):
+    return jnp.array([x[0] + x[1] - origin, 0.3 * x[0] + 0.3 * x[1] - 0.3 * origin])
+
+
+def read_twice(deviation, origin=0.0, observation=twice):
+    """A sum that wanders. The difference is independent of it, so it stays at −1000 ± √2."""
+    model = base(
+        diffusion=np.ones((2, 1)),
+        observation=observation,
+        observation_cov=dk.Factor(deviation),
+        initial_mean=[1000, 2000],
+        initial_cov=1.0,
+        args=origin,
+    )
+    rng = np.random.default_rng(0)
+    total = 3000 - origin + 2 * np.cumsum(rng.normal(size=200))
+    return model, np.arange(1, 201), np.outer(total, [1, 0.3]) + rng.normal(0, deviation, (200, 2))
+
+
+def assert_difference_is_unseen(means, covs):
+    difference = np.array([1, -1])
+    close(means @ difference, -1000, atol=0.02)
+    close(covs @ difference @ difference, 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("deviation", "origin"), [(1e-8, 0.0), (1e-10, 0.0), (1e-14, 0.0), (1e-10, 3000.0)]
+)
+def test_two_precise_sensors_that_agree_say_nothing_of_what_neither_sees(deviation, origin):
+    result = dk.filter(*read_twice(deviation, origin))
+    assert_difference_is_unseen(result.means, result.covs)
+
+
+def test_rounding_that_is_left_between_two_sensors_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="nearer origin"):
+        dk.filter(*read_twice(1e-14, 3000.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("deviation", [1e-6, 1e-10])
+def test_sensors_that_agree_in_an_iterated_batch(deviation):
+    model, times, ys = read_twice(deviation)
+    result = dk.filter_batch(model, times, np.stack([ys, ys[::-1]]), dk.Method(iterations=3))
+    assert_difference_is_unseen(result.means, result.covs)
+
+
+@pytest.mark.slow
+def test_a_black_box_is_asked_for_no_far_points_and_gets_the_warning():
+    asked = []
+
+    def outside(t, x, origin):
+        asked.append(x[0] - x[1])
+        return [x[0] + x[1], 0.3 * x[0] + 0.3 * x[1]]
+
+    model, times, ys = read_twice(1e-10, observation=dk.black_box(outside, 2))
+    with pytest.warns(RuntimeWarning, match="lower alpha"):
+        dk.filter(model, times[:1], ys[:1])
+    close(asked, -1000, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variance", [0.04, 4.0])
+def test_far_points_that_are_curved_or_undefined_are_not_believed(variance):
+    def posterior_mean(start):
+        model = base(
+            observation=lambda t, x, args: jnp.log(x),
+            observation_cov=dk.Factor(1e-13),
+            initial_mean=start,
+            initial_cov=variance,
+        )
+        return dk.filter(model, [0], [0.5]).means[0, 0]
+
+    def secant_step(start, offset=variance**0.5 / 1000):
+        return start + (0.5 - jnp.log(start)) * offset / jnp.log1p(offset / start)
+
+    close(jax.value_and_grad(posterior_mean)(1.5), jax.value_and_grad(secant_step)(1.5))
+
+
+@pytest.mark.slow
+def test_a_constant_is_averaged_below_the_rounding_of_its_differences(float32):
+    model = base(diffusion=0, observation_cov=0.02**2, initial_mean=293.0, initial_cov=1.0)
+    ys = np.random.default_rng(0).normal(293.15, 0.02, 3600).astype(np.float32)
+    result, deviation = dk.filter(model, np.arange(1, 3601), ys), 0.02 / 60
+    close(result.covs[-1] ** 0.5, deviation, rtol=0.01)
+    close(result.means[-1], ys.mean(dtype=float), atol=0.1 * deviation)
+
+
 @pytest.mark.slow
 def test_the_default_is_as_accurate_at_every_gamma():
-    def armse(gamma):
+    def errors(gamma):
         model, times = dk.paper.example1(gamma), dk.paper.TIMES
         states, ys = dk.simulate(KEY, model, times, dk.RungeKutta(32), runs=20, start="mean")
         means = dk.filter_batch(model, times, ys).means
-        return np.sqrt(np.sum((means - states) ** 2, axis=2).mean())
+        return np.sqrt(np.sum((means - states) ** 2, axis=2).mean(axis=1))
 
-    errors = [armse(10.0**-k) for k in range(1, 15)]
-    print(np.round(errors, 3))
-    close(errors, errors[0], rtol=0.05)
+    by_run = np.array([errors(10.0**-k) for k in range(1, 15)])
+    close(by_run / by_run[0], 1, rtol=0.02)
