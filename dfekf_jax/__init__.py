@@ -1,6 +1,7 @@
 """Continuous-discrete derivative-free extended Kalman filters in JAX."""
 
 from . import paper, plot
+from ._compile.backend import backend
 from ._data.status import Status
 from ._inference.filter import (
     FilterResult,
@@ -68,6 +69,7 @@ __all__ = [
     "Study",
     "Unscented",
     "UpdateInfo",
+    "backend",
     "black_box",
     "choose_mesh",
     "consistency",

@@ -98,13 +98,13 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
 
     def delayed(first: Array, values: Array) -> Array:
         shape = jnp.broadcast_shapes(first.shape, values.shape[1:])
-        rest = jnp.broadcast_to(values[:-1], (len(values) - 1, *shape))
+        rest = jnp.broadcast_to(values[:-1], (values.shape[0] - 1, *shape))
         return jnp.concatenate([jnp.broadcast_to(first, (1, *shape)), rest])
 
     start, times, lengths, substeps, inputs, carried, stops = jax.tree.map(jnp.asarray, line)
     lengths = lengths.astype(dtype)
     if inputs is None and carried is not None:
-        inputs = jnp.broadcast_to(carried, (len(lengths), *carried.shape))
+        inputs = jnp.broadcast_to(carried, (lengths.shape[0], *carried.shape))
     earlier = slope = None
     usable = jnp.array(True)
     if inputs is not None:
@@ -135,7 +135,8 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
 
 
 def count_readings(rows: Row) -> int:
-    return len(rows.fault if rows.stops is None or rows.stops.places is None else rows.stops.places)
+    places = None if rows.stops is None else rows.stops.places
+    return (rows.fault if places is None else places).shape[0]
 
 
 def at_readings(rows: Row, tree: T) -> T:

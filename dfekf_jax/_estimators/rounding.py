@@ -104,8 +104,7 @@ class Rounding:
         wanted = (eligible & (finest < n * (_MARGIN * left) ** 2)).any(axis=0)
 
         parabola = functools.partial(self._parabola, now, mean, root)
-        cheaper_than_a_branch = len(wanted) == 1 and self.system.reading_is_brief
-        again = parabola() if cheaper_than_a_branch else only_where(wanted, parabola, near)
+        again = only_where(wanted, parabola, near)
         good = wanted & eligible & (squared_lengths(again - near) < n * (_AGREEMENT * size) ** 2)
         columns = taken.columns + jnp.where(good[:, None], again - near, 0)
         return columns, Errors(size, jnp.where(good, left / (2 * self._alpha), left))

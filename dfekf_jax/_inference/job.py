@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from .._compile.backend import on_xla
 from .._data.clock import HostFloat
 from .._data.labels import Columns
 from .._data.merge import Queries
@@ -60,11 +61,9 @@ class Setup(NamedTuple):
         """Whether one run fills a CPU's vector lanes by itself."""
         return self.sampler is not None or len(self.model.initial_mean) > MAX_ROWS
 
-    def system(
-        self, now: Moment, m: int | None = None, sampled: bool = False, fused: bool = True
-    ) -> System:
+    def system(self, now: Moment, m: int | None = None, sampled: bool = False) -> System:
         compact = (sampled or self.sampler is not None) and self.method.scheme.scales_diffusion
-        return System(self.model, self.dtype, now, m, self.sources, compact, fused)
+        return System(self.model, self.dtype, now, m, self.sources, compact)
 
     def prior(self, resumed: Gaussian | None, runs: int) -> Gaussian:
         """The prior or the resumed state, in this method's form and precision, for every run."""
@@ -98,14 +97,29 @@ class Data(NamedTuple):
 
 
 def unpack(
-    setup: Setup, data: Data, runs: int = 1, sampled: bool = False, fused: bool = True
+    setup: Setup, data: Data, runs: int = 1, sampled: bool = False
 ) -> tuple[System, Gaussian, Row]:
     """Inside a program: the equations, the prior for at least `runs` runs, and the rows."""
     rows = as_rows(data.timeline, setup.dtype, setup.interpolate, setup.method.scheme.exhausted)
     m = None if data.ys is None else data.ys.shape[1]
-    system = setup.system(pick(rows.end, 0), m, sampled, fused)
+    system = setup.system(pick(rows.end, 0), m, sampled)
     runs = max(runs, *(leaf.shape[-1] for leaf in jax.tree.leaves(data)))
     return system, setup.prior(data.resumed, runs), rows
+
+
+def _lengths(arguments: tuple) -> Data:
+    """For each leaf of a program's data, what its second axis counts, if that may be any number."""
+    data: Data = arguments[0]
+
+    def named(name: str, tree: T) -> T:
+        return jax.tree.map(lambda _: name, tree)
+
+    line, stops = named("rows", data.timeline), data.timeline.stops
+    line = line._replace(start=named("", line.start), carried=named("", line.carried))
+    readings = "rows" if stops is None or stops.places is None else "readings"
+    if line.stops is not None:
+        line = line._replace(stops=line.stops._replace(places=named(readings, line.stops.places)))
+    return named("", data)._replace(timeline=line, ys=named(readings, data.ys))
 
 
 def _one_by_one(program: Callable[..., T], setup: Setup, *data: PyTree, **shared: PyTree) -> T:
@@ -154,8 +168,19 @@ class Job(NamedTuple):
         if self.data.numbers is not None or self.setup.sampler is not None:
             bound = Partial(_one_by_one, program, self.setup, **shared)
         if self.runs is None:
-            return one_run(bound, *data, place=self.place, large=self.setup.large)
-        return many_runs(bound, data, self.runs, size=self.size, wanted=wanted, place=self.place)
+            if self.setup.devices is not None:
+                with on_xla("members that are shared out among devices"):
+                    return one_run(bound, *data, place=self.place)
+            return one_run(bound, *data, place=self.place, size=self.size, lengths=_lengths)
+        return many_runs(
+            bound,
+            data,
+            self.runs,
+            size=self.size,
+            wanted=wanted,
+            place=self.place,
+            lengths=_lengths,
+        )
 
     def ask(self, question: Callable[[Setup, Data], HostFloat]) -> bool:
         """What tracing tells of the model: a static answer, known under a transformation too."""
@@ -167,7 +192,9 @@ class Job(NamedTuple):
         n, m, sampler = self.n, self.m, self.setup.sampler
         numbers = WORKSPACE * (n + m) * (n + m if sampler is None else sampler.count)
         numbers += 2 * self.data.timeline.times.shape[1] * (self.held(n) + self.held(m) + n + m)
-        return Size(self.setup.large, numbers * self.setup.dtype.itemsize)
+        return Size(
+            self.setup.large, numbers * self.setup.dtype.itemsize, self.setup.dtype.itemsize
+        )
 
     def held(self, size: int) -> int:
         """How many numbers a result holds for one covariance of this size."""

@@ -177,8 +177,7 @@ def init(
 
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
-    # At each call XLA allocates for all operations of a fused step. One interval cannot repay that.
-    system, prior, rows = unpack(setup, data, fused=False)
+    system, prior, rows = unpack(setup, data)
     estimator: Estimator = (
         Prediction(system, setup.method)
         if setup.sampler is None

@@ -83,9 +83,7 @@ def as_track(setup: Setup, rows: Row, final: Gaussian, records: Update, substeps
     used = jnp.sum(~jnp.isnan(innovations.value).all(axis=1), axis=0)
     trailing = None
     if setup.gate is not None:
-        gated = innovations.gated.reshape(len(substeps), -1, innovations.gated.shape[-1]).any(
-            axis=1
-        )
+        gated = innovations.gated.any(axis=tuple(range(1, innovations.gated.ndim - 1)))
         later = jnp.cumsum(~jnp.isnan(innovations.distance)[::-1], axis=0)[::-1]
         trailing = jnp.sum(gated & (later == 0), axis=0)
     verdict = Verdict(

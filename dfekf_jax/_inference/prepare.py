@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._compile.settings import library_settings
 from .._data.arrays import Number, Numbers, as_choice, default_float, first_index, working_dtype
 from .._data.clock import Dates, HostFloat, Origin, Times, read_times
 from .._data.labels import Columns, by_name, check_row_order
@@ -34,7 +35,6 @@ from .._model.several import stack_models
 from .._runtime.devices import find_place, on_cpu
 from .._runtime.lanes import Single
 from .._runtime.limits import check_memory
-from .._runtime.settings import library_settings
 from .._runtime.tracing import HostOrTraced, is_eager, is_traced, namespace, replaced
 from . import sampling
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack

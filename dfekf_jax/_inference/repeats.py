@@ -15,7 +15,7 @@ from .._method.method import AnyMethod
 from .._model.model import Model
 from .._runtime.compiling import Bound
 from .._runtime.devices import Place, is_unplaced
-from .._runtime.lanes import bound_run, one_run
+from .._runtime.lanes import Size, bound_run, one_run
 from .job import Setup
 from .options import Gate
 from .state import State
@@ -77,8 +77,8 @@ class Step(Generic[T]):
             or setup.sampler
             or self._owners[0].events is not None
         ):
-            return one_run(program, *data, place=place, large=setup.large)
-        bound = bound_run(program, data, setup.large)
+            return one_run(program, *data, place=place, size=Size(setup.large))
+        bound = bound_run(program, data, Size(setup.large))
         result = bound(data)
         if len(_known) >= _MAX_KNOWN:
             _known.clear()

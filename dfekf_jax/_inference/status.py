@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.settings import library_settings
 from .._data.status import Status  # pickles of release 4d6fa09 look for it in this module
 from .._method.forms import Cholesky
 from .._method.method import Method
-from .._runtime.settings import library_settings
 from .._runtime.tracing import is_traced
 
 T = TypeVar("T")

@@ -11,7 +11,6 @@ from .._data.status import first_failure
 from .._data.timeline import Interval, Kind, Row, at_readings, take
 from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record, only_where, select
 from .._linalg.arrays import Flags
-from .._linalg.kernels import materialise_wide
 from .._method.control import Controller, Move
 from .._method.stage import Stage
 from .._runtime.loop import loop
@@ -122,7 +121,7 @@ def _under_control(
         move = controller.propose(fewest)
         tried, error = estimator.attempt(belief, move.stage(interval))
         controller, accepted = controller.review(move.share, error, max_tries)
-        taken = materialise_wide(move.share * accepted)
+        taken = move.share * accepted
         belief = select(taken > 0, tried, belief)
         controller = controller._replace(running=controller.running & ~estimator.failed(belief))
         return (

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.settings import library_settings
 from .._data.arrays import Number, Numbers, as_floats
 from .._data.clock import Times
 from .._data.series import pad_readings
@@ -20,7 +21,6 @@ from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._method.transforms import DerivativeFree, default_alpha
 from .._model.model import Model
 from .._runtime.callbacks import came_from_callback, reraising
-from .._runtime.settings import library_settings
 from .._runtime.tracing import replaced
 from .problem import job_for, refuse_gate
 

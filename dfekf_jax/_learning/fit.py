@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from .._compile.settings import library_settings
 from .._data.arrays import Number, Numbers, as_count, default_float
 from .._data.clock import Times
 from .._data.timeline import pick
@@ -18,7 +19,6 @@ from .._inference.passes import report, warn_of_rounding
 from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
-from .._runtime.settings import library_settings
 from .checks import check_innovations, check_mesh
 from .coordinates import Coordinates, filled, name_entries
 from .curvature import sharpened, unidentified

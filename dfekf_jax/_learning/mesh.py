@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.settings import library_settings
 from .._data.arrays import Numbers, as_count, as_positive
 from .._data.clock import Times
 from .._inference.job import Data, Setup
@@ -17,7 +18,6 @@ from .._inference.status import raise_on_failure
 from .._linalg.arrays import negligible
 from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._model.model import Model
-from .._runtime.settings import library_settings
 from .._runtime.tracing import replaced
 from .problem import job_for
 

@@ -52,8 +52,7 @@ class Objective:
             key = fn, first, finer, even
             if key not in self._programs:
                 share = Share(np.int32(first), np.bool_(finer), self._count, even)
-                serial = not self.facts.job.setup.large
-                self._programs[key] = Bound(fn, argument, self.problem, share, serial=serial)
+                self._programs[key] = Bound(fn, argument, self.problem, share)
             numbers, details = self._programs[key](argument)
             return reraising(np.asarray, numbers, np.float64), details
 

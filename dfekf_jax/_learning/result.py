@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._compile.settings import library_settings
 from .._data.arrays import Number
 from .._inference.options import Models
-from .._runtime.settings import library_settings
 from .coordinates import filled, flattened, name_entries
 from .curvature import Curvature
 from .objective import Objective, Point

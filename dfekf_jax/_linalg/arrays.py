@@ -9,8 +9,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.settings import library_settings
-from .kernels import MAX_ROWS, is_small, total
+from .._compile.settings import library_settings
+from .kernels import MAX_ROWS, is_small
 
 Vector = Float[Array, "rows runs"]
 Matrix = Float[Array, "rows columns runs"]
@@ -68,7 +68,7 @@ def stack_rows(*blocks: Matrix) -> Matrix:
 
 def squared_lengths(a: Matrix) -> Vector:
     """The squared length of each row: the diagonal of `A Aᵀ`."""
-    return total(a * a, 1) if is_small(a) else jnp.sum(a * a, axis=1)
+    return jnp.sum(a * a, axis=1)
 
 
 def largest(a: Array) -> Array:
@@ -122,7 +122,7 @@ def product(a: Matrix, b: Matrix) -> Matrix:
 @library_settings()
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     """`product`, made fast for many runs. A derivative rule must not apply it to a tangent."""
-    return total(a[:, :, None] * b, 1) if _both_small(a, b) else product(a, b)
+    return jnp.sum(a[:, :, None] * b, axis=1) if _both_small(a, b) else product(a, b)
 
 
 matmul.defjvps(lambda da, _, a, b: product(da, b), lambda db, _, a, b: product(a, db))

@@ -23,9 +23,6 @@ from .arrays import (
 from .kernels import (
     each_run,
     is_small,
-    materialise_wide,
-    one_kernel,
-    total,
     with_derivative,
 )
 from .triangular import factorise
@@ -58,7 +55,7 @@ def principal_axes(a: Matrix, size: int) -> Matrix:
     """
     turned = _jacobi(a, size=size) if is_small(a[:size]) else matmul(a, _axes(a[:size]))
     top = turned[:size]
-    lengths = total(top * top, 0)
+    lengths = jnp.sum(top * top, 0)
     index = np.arange(size)
     earlier = (index[:, None] < index)[..., None]
     ahead = jnp.where(earlier, lengths[:, None] >= lengths, lengths[:, None] > lengths)
@@ -122,7 +119,6 @@ def pseudo_inverse(a: Matrix) -> Matrix:
     return _moore_penrose(a * scales[:, None]) * scales
 
 
-@one_kernel
 def _jacobi(a: Matrix, *, size: int) -> Matrix:
     """One-sided Jacobi: turn pairs of columns, half of them at once, until all are orthogonal."""
     if size == 1:
@@ -134,12 +130,13 @@ def _jacobi(a: Matrix, *, size: int) -> Matrix:
     def turn(_: int, carry: tuple) -> tuple:
         left, right, unsettled = carry
         p, q, overlap = (
-            total(x[:size] * y[:size], 0) for x, y in ((left, left), (right, right), (left, right))
+            jnp.sum(x[:size] * y[:size], 0)
+            for x, y in ((left, left), (right, right), (left, right))
         )
         cosine_squared = (overlap / p) * (overlap / q)
         gap = (q - p) / (2 * overlap)
         tangent = jnp.where(gap < 0, -1, 1) / (jnp.abs(gap) + jnp.sqrt(1 + gap * gap))
-        tangent = materialise_wide(jnp.where(cosine_squared > eps**2, tangent, 0))
+        tangent = jnp.where(cosine_squared > eps**2, tangent, 0)
         cosine = 1 / jnp.sqrt(1 + tangent * tangent)
         left, right = cosine * (left - tangent * right), cosine * (right + tangent * left)
         if half > 1:  # the next round of a tournament: the first column stays, the others move on

@@ -5,22 +5,20 @@ import numpy as np
 from jaxtyping import Array
 
 from .arrays import Matrix, diagonal, epsilon, identity, negligible, transpose
-from .kernels import materialise_wide, one_kernel, row_products
 
 
 def _from_columns(pieces: list[Array], size: int) -> Matrix:
     return transpose(jnp.concatenate(pieces).reshape(size, size, -1))
 
 
-@one_kernel
 def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
     """Modified Gram-Schmidt on the rows. Its `L` is as accurate as Householder's."""
     size, _, runs = a.shape
-    lengths = row_products(a, a) * (np.arange(size) >= definite)[:, None]
+    lengths = jnp.sum(a * a, axis=1) * (np.arange(size) >= definite)[:, None]
     unit = jnp.broadcast_to(identity(size, a.dtype), (size, size, runs))
     pieces, basis, inverse = [], [], []
     for i in range(size):
-        dots = row_products(a, a[:1])
+        dots = jnp.sum(a * a[:1], axis=1)
         pivot, norm = dots[:1], jnp.sqrt(dots[:1])
         # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
         live = pivot > (8 * epsilon(a.dtype)) ** 2 * lengths[i]
@@ -33,24 +31,22 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
             used = firm | (column**2 > negligible(a.dtype) ** 2 * lengths[i + 1 :]).any(axis=0)
             basis.append(a[:1] * (1 / jnp.where(used, norm, jnp.inf)))
             inverse.append(unit[:1] * (1 / jnp.where(firm, norm, jnp.inf)))
-            unit = materialise_wide(unit[1:] - column[:, None] * inverse[-1])
-        a = materialise_wide(a[1:] - ratios[:, None] * a[:1])
+            unit = unit[1:] - column[:, None] * inverse[-1]
+        a = a[1:] - ratios[:, None] * a[:1]
     lower = _from_columns(pieces, size)
     return (lower, jnp.concatenate(basis), jnp.concatenate(inverse)) if whole else (lower,)
 
 
-@one_kernel
 def invert_lower(lower: Matrix) -> Matrix:
     unit = jnp.broadcast_to(identity(len(lower), lower.dtype), lower.shape)
     scales = 1 / diagonal(lower)
     rows = []
     for i in range(len(lower)):
         rows.append(unit[:1] * scales[i])
-        unit = materialise_wide(unit[1:] - lower[i + 1 :, i, None] * rows[-1])
+        unit = unit[1:] - lower[i + 1 :, i, None] * rows[-1]
     return jnp.concatenate(rows)
 
 
-@one_kernel
 def cholesky(cov: Matrix) -> Matrix:
     size, _, runs = cov.shape
     pieces = []
@@ -58,5 +54,5 @@ def cholesky(cov: Matrix) -> Matrix:
         norm = jnp.sqrt(cov[0, :1])
         column = cov[0, 1:] / norm
         pieces += [jnp.zeros((i, runs), cov.dtype), norm, column]
-        cov = materialise_wide(cov[1:, 1:] - column[:, None] * column)
+        cov = cov[1:, 1:] - column[:, None] * column
     return _from_columns(pieces, size)

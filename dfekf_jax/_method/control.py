@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from .._data.timeline import Interval
 from .._linalg.arrays import Flags, Vector, epsilon, largest, safe_sqrt
-from .._linalg.kernels import materialise_wide
 from .errors import KINKS_TO_DOUBLE
 from .stage import Error, Stage
 
@@ -31,14 +30,14 @@ class Move(NamedTuple):
     straddled: Flags | None = None
 
     def stage(self, interval: Interval) -> Stage:
-        step = materialise_wide(self.share * interval.length)
+        step = self.share * interval.length
         elapsed = self.done * interval.length
         return Stage(
             interval,
             jnp.int32(0),
             elapsed,
             step,
-            materialise_wide(safe_sqrt(step)),
+            safe_sqrt(step),
             self.kinks,
             self.straddled,
         )
@@ -81,7 +80,7 @@ class Controller(NamedTuple):
 
         def excess(size: Vector) -> Array:
             ratios = jnp.where(size == 0, 0, size / error.allowed)
-            return materialise_wide(largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios)))
+            return largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
 
         ratio = excess(error.size)
         shortest = jnp.maximum(8 * epsilon(share.dtype) * self.done, _SHORTEST)

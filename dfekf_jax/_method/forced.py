@@ -8,25 +8,28 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probe, squared_lengths
-from .._linalg.kernels import materialise, materialise_wide
-from .._model.fused import Field, with_drift
 from .._model.points import Points
 from .._model.system import System
 from .errors import Estimate, find_straddles, judge
 from .stage import Change, Cloud, Error, Stage
-from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Pair, flow, flow_with_error
+from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Field, Pair, flow, flow_with_error
 from .transforms import Map, Transform
+
+_FEW_STATES = 8
 
 
 def pair_for(system: System, transform: Transform) -> Pair:
-    """Eighth order pays where slopes are cheap, and nothing but their error limits the steps.
+    """Eighth order pays where there are few points, and nothing but their error limits the steps.
 
     Points far from the mean should be placed anew often, and float32 cannot bear its weights.
     """
     if system.dtype != np.float64 or system.constant_g_star is None or not transform.local:
         return FIFTH_ORDER
-    smooth = system.formula is not None and system.formula.smooth
-    return EIGHTH_ORDER if smooth and not system.reads_time else FIFTH_ORDER
+    return (
+        EIGHTH_ORDER
+        if system.n <= _FEW_STATES and system.smooth and not system.reads_time
+        else FIFTH_ORDER
+    )
 
 
 def slope_and_rounding(
@@ -45,7 +48,7 @@ def _flow(pair: Pair, stage: Stage, field: Field, step: Array, x: Points) -> lis
     """The increment, and its error unless that has been judged before."""
     if stage.straddled is None:
         return list(flow_with_error(pair, field, step, x)[:2])
-    return [flow(pair.tableau, field, step, x)[0].materialised()]
+    return [flow(pair.tableau, field, step, x)[0]]
 
 
 def _under_constant_noise(
@@ -59,24 +62,15 @@ def _under_constant_noise(
     kinds = kinds[np.arange(-offsets.shape[1], 0) % len(kinds), None]
     plain, level, tilt = (jnp.asarray(kinds == kind, g.dtype) for kind in range(3))
 
-    def move(drift: Field, vectors: list[Points], factors: list[Array]) -> list[Points]:
-        (mean, offset), (step, plain, level, tilt) = vectors, factors
+    level, tilt = level * stage.noise_scale, tilt * (math.sqrt(3) * stage.noise_scale)
+    mean, offset = map(Points.of, jnp.broadcast_arrays(cloud.mean[:, None], offsets))
 
-        def field(node: float, x: Points) -> Points:
-            return drift(node, x + offset * (plain + node * level + node * (node - 1) * tilt))
+    def field(node: float, x: Points) -> Points:
+        now = stage.inside(node) if system.reads_moment else stage.interval.start
+        return system.drift(now, x + offset * (plain + node * level + node * (node - 1) * tilt))
 
-        increment, *error = _flow(pair, stage, field, step, mean)
-        return [increment + offset * level, *error]
-
-    nodes, scale = pair.nodes, stage.noise_scale
-    moments = (
-        {node: stage.inside(node) for node in nodes}
-        if system.reads_moment
-        else dict.fromkeys(nodes, stage.interval.start)
-    )
-    vectors = jnp.broadcast_arrays(cloud.mean[:, None], offsets)
-    factors = [stage.step, plain, level * scale, tilt * (math.sqrt(3) * scale)]
-    return with_drift(system, move, moments, vectors, factors)
+    increment, *error = _flow(pair, stage, field, stage.step, mean)
+    return [increment + offset * level, *error]
 
 
 def _under_varying_noise(
@@ -84,18 +78,18 @@ def _under_varying_noise(
 ) -> list[Points]:
     """Each slope is forced by the diffusion at the mean's own point."""
     _, mean, root, _ = cloud
-    strength = materialise_wide(1 / jnp.where(stage.noise_scale > 0, stage.noise_scale, jnp.inf))
+    strength = 1 / jnp.where(stage.noise_scale > 0, stage.noise_scale, jnp.inf)
     nothing = jnp.zeros_like(system.diffusion(stage.inside(0), mean))
 
     def field(node: float, x: Points) -> Points:
         now = stage.inside(node)
         g = system.diffusion(now, x.array[:, 0])
         columns = beside(jnp.zeros_like(root), g, g * (math.sqrt(3) * (2 * node - 1)))
-        forcing = materialise(materialise_wide(place(columns)) * strength)
-        return (system.drift_like(now, x) + Points.packed(forcing)).materialised()
+        forcing = place(columns) * strength
+        return system.drift(now, x) + Points.of(forcing)
 
-    x = materialise(mean[:, None] + place(beside(root, nothing, nothing)))
-    return _flow(pair, stage, field, stage.step, Points.packed(x))
+    x = mean[:, None] + place(beside(root, nothing, nothing))
+    return _flow(pair, stage, field, stage.step, Points.of(x))
 
 
 def forced_step(

@@ -2,17 +2,14 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
-import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._model.fused import Field
 from .._model.points import Points
 
+Field = Callable[[float, Points], Points]  # the slope at a fraction of the step
 Weights = tuple[float, ...]
 # For each slope after the first, its node and its weights on those before it; then the step's own.
 Tableau = Sequence[tuple[float, Weights]]
@@ -25,10 +22,6 @@ class Pair(NamedTuple):
     error: Weights  # it may have one more than the formula, for the slope at the step's end
     error_order: int  # the power of the step that the whole error is taken to go with
     rounding: float  # the share of the slopes' rounding that shows in it
-
-    @property
-    def nodes(self) -> list[float]:
-        return sorted({0, *(node for node, _ in self.tableau)})
 
 
 CLASSICAL: Tableau = (
@@ -95,20 +88,10 @@ EIGHTH_ORDER = Pair(
 # fmt: on
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _weighted_sum(weights: Weights, *arrays: Array) -> Array:
-    pairs = zip(weights, arrays, strict=True)
-    return functools.reduce(lax.add, (lax.mul(a, np.array(w, a.dtype)) for w, a in pairs))
-
-
 def _blend(slopes: list[Points], weights: Weights, step: Array) -> Points:
-    used = [slope for slope, weight in zip(slopes, weights, strict=True) if weight]
-    weights = tuple(filter(None, weights))
-    if step.ndim:  # all points share each product of a weight and the step
-        terms = (slope * (weight * step) for slope, weight in zip(used, weights, strict=True))
-        return functools.reduce(operator.add, terms)
-    total = functools.partial(_weighted_sum, weights)
-    return Points(tuple(map(total, *(slope.parts for slope in used)))) * step
+    """All points share each product of a weight and the step."""
+    pairs = zip(slopes, weights, strict=True)
+    return functools.reduce(operator.add, (slope * (w * step) for slope, w in pairs if w))
 
 
 def flow(tableau: Tableau, field: Field, step: Array, x: Points) -> tuple[Points, list[Points]]:
@@ -125,7 +108,6 @@ def flow_with_error(
 ) -> tuple[Points, Points, list[Points]]:
     """The increment, its error, and the slopes from the step's start to its end."""
     increment, slopes = flow(pair.tableau, field, step, x)
-    increment = increment.materialised()
     if len(pair.error) > len(slopes):
         slopes.append(field(1, x + increment))
-    return increment, _blend(slopes, pair.error, step).materialised(), slopes
+    return increment, _blend(slopes, pair.error, step), slopes

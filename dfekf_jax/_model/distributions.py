@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.special import erfc, gammaln, log_ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compile.settings import library_settings
 from .._data.arrays import Numbers, as_floats, first_index, working_dtype
-from .._runtime.settings import library_settings
 
 Values = TypeVar("Values", np.ndarray, Array)
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._linalg.kernels import materialise
 from .components import Parts, join, split
 
 T = TypeVar("T")
@@ -24,17 +23,9 @@ class Points:
     def of(array: Float[Array, "size points runs"]) -> "Points":
         return Points(split(array))
 
-    @staticmethod
-    def packed(array: Float[Array, "size points runs"]) -> "Points":
-        """For a single run, each kernel costs more than its arithmetic, so rows stay together."""
-        return Points((array,)) if array.shape[-1] == 1 else Points.of(array)
-
     @property
     def array(self) -> Float[Array, "size points runs"]:
         return join(self.parts, 3)
-
-    def materialised(self) -> "Points":
-        return Points(tuple(materialise(part) if part.ndim else part for part in self.parts))
 
     def __add__(self, other: "Points") -> "Points":
         return Points(tuple(map(jax.lax.add, self.parts, other.parts)))
@@ -55,12 +46,8 @@ def _per_run(fn: Callable[..., T], context: PyTree) -> tuple[Callable[..., T], l
 def at_points(fn: Callable[[PyTree, Parts], Parts], context: PyTree, points: Points) -> Points:
     """`fn(context, x)` everywhere. The leaves of `context` have the runs on their last axis."""
     one, leaves, axes = _per_run(fn, context)
-
-    def computed_once(parts: Parts) -> Parts:
-        return tuple(materialise(part) if part.ndim == 3 else part for part in parts)
-
     everywhere = jax.vmap(jax.vmap(one, (axes, -1), -1), (None, -2), -2)
-    return Points(computed_once(everywhere(leaves, computed_once(points.parts))))
+    return Points(everywhere(leaves, points.parts))
 
 
 def at_means(fn: Callable[[PyTree, Array], T], context: PyTree, means: Float[Array, "n runs"]) -> T:

@@ -27,11 +27,11 @@ from .covariance import (
     without_undefined,
 )
 from .distributions import Distribution, NegativeBinomial, Poisson
-from .formula import MAX_STATES, Formula, as_formula
 from .functions import call
 from .maps import Maps, as_state
 from .model import Model, count_sources
 from .points import Points, at_means, at_points
+from .smoothness import is_smooth
 from .unread import guard
 
 T = TypeVar("T")
@@ -57,7 +57,6 @@ class System:
     `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
     If it is `compact`, a diagonal diffusion stays a vector.
-    If it is `fused`, the slopes of a `formula` may share a kernel.
     """
 
     def __init__(
@@ -68,9 +67,8 @@ class System:
         m: int | None = None,
         sources: tuple[int, ...] | None = None,
         compact: bool = False,
-        fused: bool = True,
     ) -> None:
-        self._sources, self.fused = sources, fused
+        self._sources = sources
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
@@ -110,19 +108,9 @@ class System:
         return any(self._uses(lambda now, x: self.f(now, split(x)))[:-1])
 
     @functools.cached_property
-    def formula(self) -> Formula | None:
-        """The drift as scalar arithmetic, if it is brief."""
-        return self._as_formula(self.f)
-
-    @functools.cached_property
-    def reading_is_brief(self) -> bool:
-        return self._as_formula(self.h) is not None
-
-    def _as_formula(self, fn: Callable[[Moment, Parts], Parts]) -> Formula | None:
-        def entries(now: Moment, x: Array) -> Parts:
-            return tuple(jnp.unstack(join(fn(now, split(x)), 1)))
-
-        return as_formula(entries, *self._example) if self.n <= MAX_STATES else None
+    def smooth(self) -> bool:
+        """Whether the drift has no branch, step or corner in the state, the time or the input."""
+        return is_smooth(jax.make_jaxpr(lambda now, x: self.f(now, split(x)))(*self._example).jaxpr)
 
     @property
     def reading_reads_time(self) -> bool:
@@ -159,10 +147,6 @@ class System:
     def slopes(self, now: Moment, x: Matrix) -> Matrix:
         """`drift` on the columns of a matrix."""
         return self.drift(now, Points.of(x)).array
-
-    def drift_like(self, now: Moment, x: Points) -> Points:
-        """`drift` of points that are `packed`, packed likewise."""
-        return self.drift(now, x) if len(x.parts) > 1 else Points.packed(self.slopes(now, x.array))
 
     def diffusion(self, now: Moment, mean: Vector) -> Compact:
         """`G* = G Q^½`."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._runtime.operation import Arrays, Function, Operation, Tangents, linear, with_changes
+from .._compile.operation import Arrays, Function, Operation, Tangents, linear, with_changes
 from .._runtime.tracing import hoist, primitives_in
 
 # Up to this many entries that vary, the Jacobian costs less than finding out whether it is needed.

@@ -13,11 +13,10 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from .._compile.settings import library_settings
 from .callbacks import reraising
 from .limits import memory_maps_are_scarce
-from .merging import serial_jit
-from .settings import library_settings
-from .tracing import Static, is_eager, rejoin, separate, vary_like
+from .tracing import Static, rejoin, separate, vary_like
 from .watch import Identity, Watch
 
 T = TypeVar("T")
@@ -29,8 +28,8 @@ _MIN_PROGRAMS = 8
 class _Program(Generic[T]):
     """One function for one structure and set of shapes. JAX frees its code when this is dropped."""
 
-    def __init__(self, fn: Callable[..., T], static: Static, serial: bool) -> None:
-        self.watch = watch = Watch(_node_data(static.structure), static.leaves)
+    def __init__(self, fn: Callable[..., T], static: Static) -> None:
+        self.watch = watch = watch_of(static)
 
         def traced(data: list) -> T:
             # Inside `shard_map`, a loop's carry must vary over the same axes from the start.
@@ -41,7 +40,16 @@ class _Program(Generic[T]):
             return result
 
         traced.__name__ = fn.__name__
-        self.run = serial_jit(traced) if serial else jax.jit(traced)
+        self.run = jax.jit(traced)
+
+
+def watch_of(static: Static) -> Watch:
+    return Watch(_node_data(static.structure), static.leaves)
+
+
+def key_of(fn: Callable, static: Static) -> Hashable:
+    constants = tuple(leaf if leaf is None else _as_key(leaf) for leaf in static.leaves)
+    return fn, static.structure, constants
 
 
 def _node_data(structure: PyTreeDef) -> Iterator[object]:
@@ -55,15 +63,13 @@ _programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict
 _lock = threading.RLock()
 
 
-def _program(fn: Callable[..., T], static: Static, data: list, serial: bool) -> _Program[T]:
-    constants = tuple(leaf if leaf is None else _as_key(leaf) for leaf in static.leaves)
-    shapes, serial = tuple(getattr(leaf, "shape", ()) for leaf in data), serial and is_eager()
-    key = fn, static.structure, constants, shapes, serial
+def _program(fn: Callable[..., T], static: Static, data: list) -> _Program[T]:
+    key = key_of(fn, static), tuple(getattr(leaf, "shape", ()) for leaf in data)
     with _lock:
         program = _programs.pop(key, None)
         if program is None or not program.watch.is_current():
             _make_room()
-            program = _Program(fn, static, serial)
+            program = _Program(fn, static)
         _programs[key] = program
     return program
 
@@ -89,9 +95,9 @@ def _make_room() -> None:
 class Bound(Generic[T]):
     """`compiled(fn)` as a function of its first argument, with its program looked up only now."""
 
-    def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object, serial: bool) -> None:
+    def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object) -> None:
         data, static = separate((first, *rest))
-        self._program = _program(fn, static, data, serial)
+        self._program = _program(fn, static, data)
         rest_data = data[len(jax.tree.leaves(first)) :]
         # Host arrays may change in place, but scalars can be copied to the device once.
         self._kept = [jnp.asarray(a) if isinstance(a, float | np.generic) else a for a in rest_data]
@@ -101,16 +107,13 @@ class Bound(Generic[T]):
         return reraising(self._program.run, [*jax.tree.leaves(first), *self._kept])
 
 
-def compiled(fn: Callable[..., T], serial: bool = False) -> Callable[..., T]:
-    """Like `jax.jit`, with arrays and Python floats as data and all other leaves static.
-
-    A `serial` function works on arrays that are too small to share out among threads.
-    """
+def compiled(fn: Callable[..., T]) -> Callable[..., T]:
+    """Like `jax.jit`, with arrays and Python floats as data and all other leaves static."""
 
     @functools.wraps(fn)
     def call(*arguments: object) -> T:
         data, static = separate(arguments)
         with library_settings():
-            return reraising(_program(fn, static, data, serial).run, data)
+            return reraising(_program(fn, static, data).run, data)
 
     return call

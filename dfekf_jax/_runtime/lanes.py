@@ -5,6 +5,7 @@ its result have the runs on their last axis. Callers have the runs on the first 
 one for what all runs share.
 """
 
+import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple, TypeVar
@@ -16,6 +17,9 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from .._compile.native.driver import stopping_on_interrupt
+from . import native
+from .callbacks import reraising
 from .compiling import Bound, compiled
 from .devices import (
     Place,
@@ -27,15 +31,18 @@ from .devices import (
     with_sharding,
 )
 from .limits import count_cores, device_memory
+from .native import Native, in_kernel
 from .threads import in_threads, one_blas_thread
-from .tracing import Static, is_eager, rejoin, separate
+from .tracing import Static, is_eager, namespace, rejoin, separate
 
 T = TypeVar("T")
 Program = Callable[..., T]
+Lengths = Callable[[tuple], PyTree]  # see `Native`
 
 _WHOLE = PartitionSpec()
 # A block leaves room for the results of the others, and for a gradient.
 _SHARE_OF_MEMORY = 1 / 8
+_VECTOR_BYTES = 64  # the widest; a narrower host takes a block in several vectors
 _MOST_LANES = 2**18  # about as many threads as the largest GPUs hold
 
 
@@ -43,7 +50,11 @@ class Size(NamedTuple):
     """That of one run."""
 
     large: bool  # whether it fills a CPU's vector lanes by itself
-    bytes: int
+    bytes: int = 0
+    itemsize: int = 8
+
+
+_SMALL = Size(large=False)
 
 
 class Single(NamedTuple):
@@ -79,27 +90,72 @@ def some_runs(data: PyTree, runs: Array) -> PyTree:
 
 
 def count_shares(runs: int, place: Place) -> int:
-    """Into how many calls from as many threads a batch should be split, if it is traced."""
+    """Into how many calls from as many threads XLA needs a batch split, if it is traced."""
     return min(count_cores(), runs) if place is None and on_cpu() else 1
 
 
-def one_run(program: Program[T], *data: PyTree, place: Place = None, large: bool = True) -> T:
+def _native(size: Size, place: Place, lengths: Lengths | None, waits: bool) -> Native | None:
+    """None if the call is for XLA. Only one that `waits` for its result can be interrupted."""
+    if not (on_cpu(place) and native.is_chosen()):
+        return None
+    devices = place.size if isinstance(place, Mesh | AbstractMesh) else 1
+    return Native(
+        lanes=1 if size.large else _VECTOR_BYTES // size.itemsize,
+        cores=max(count_cores() // devices, 1),
+        interruptible=waits
+        and is_eager()
+        and threading.current_thread() is threading.main_thread(),
+        lengths=lengths,
+    )
+
+
+def _call(fn: Callable[..., T], how: Native | None, *arguments: object) -> T:
+    if how is None or not how.interruptible:
+        return compiled(fn)(*arguments, how)
+    with stopping_on_interrupt():
+        return reraising(jax.block_until_ready, compiled(fn)(*arguments, how))
+
+
+def one_run(
+    program: Program[T],
+    *data: PyTree,
+    place: Place = None,
+    size: Size = _SMALL,
+    lengths: Lengths | None = None,
+) -> T:
     """Apply a program that gives one result, which comes without a run axis."""
-    return compiled(_single, serial=not large)(*move((data, program), place))
+    how = _native(size, place, lengths, waits=lengths is not None)
+    return _call(_single, how, *move((data, program), place))
 
 
-def bound_run(program: Program[T], data: tuple, large: bool) -> Bound[T]:
+def bound_run(program: Program[T], data: tuple, size: Size) -> Bound[T]:
     """`one_run` as a function of any data like this."""
-    return Bound(_single, data, program, serial=not large)
+    return Bound(_single, data, program, _native(size, None, None, waits=False))
 
 
-def _single(data: tuple, program: Program[T]) -> T:
+def _single(data: tuple, program: Program[T], how: Native | None) -> T:
     program, data = with_sharding((program, data), _WHOLE)
+    found = how and in_kernel(_alone, (data, program), how, _names(data, how))
+    return found[0] if found else _alone(data, program)
+
+
+def _alone(data: tuple, program: Program[T]) -> T:
     return jax.tree.map(lambda leaf: leaf[..., 0], program(*_runs_last(data)))
 
 
+def _names(data: tuple, how: Native) -> list[str]:
+    return jax.tree.leaves(how.lengths(data)) if how.lengths else []
+
+
 def many_runs(
-    program: Program[T], data: tuple, runs: int, *, size: Size, wanted: int | None, place: Place
+    program: Program[T],
+    data: tuple,
+    runs: int,
+    *,
+    size: Size,
+    wanted: int | None,
+    place: Place,
+    lengths: Lengths | None = None,
 ) -> T:
     """Apply a program to `runs` runs of this `size`.
 
@@ -109,25 +165,56 @@ def many_runs(
     count, eager = None if wanted is None else np.int32(wanted), is_eager()
     if place is None and eager and not jax.sharding.get_abstract_mesh().manual_axes:
         place = all_free_devices()
-    widest = block_size(size, place)
+    widest, how = block_size(size, place), _native(size, place, lengths, waits=True)
     if isinstance(place, Mesh | AbstractMesh):
-        return _on_mesh(move(program, place), _gather(data, place), count, runs, widest, place)
+        return _call(
+            _on_mesh, how, move(program, place), _gather(data, place), count, runs, widest, place
+        )
     if not (eager and on_cpu(place)):
-        return compiled(_in_turn)(*move((program, data), place), count, runs, widest)
+        return _call(_in_turn, how, *move((program, data), place), count, runs, widest)
 
-    lanes = _block_width(-(-runs // min(count_cores(), runs)), widest)
-    workers = min(count_cores(), -(-runs // lanes))
+    # The host pads and cuts, so that XLA has nothing to compile but the call.
     program, on_host = move(program, place), jax.device_get(data)
+    with one_blas_thread if size.large and min(count_cores(), runs) > 1 else nullcontext():
+        found = how and _call(
+            _in_blocks, how, program, *_as_blocks(on_host, count, runs, how.lanes)
+        )
+        if found:
+            return move(
+                jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:runs], found[0])), place
+            )
+        lanes = _block_width(-(-runs // min(count_cores(), runs)), widest)
 
-    def block(first: int) -> T:
-        # Cut on the host, so that the program does not depend on the number of blocks.
-        chosen = np.minimum(np.arange(first, first + lanes), runs - 1)
-        own = _map_own(lambda leaf: leaf[chosen], on_host)
-        left = None if count is None else np.int32(count - first)
-        return compiled(_block, serial=not size.large)(program, own, left, lanes)
+        def block(first: int) -> T:
+            chosen = np.minimum(np.arange(first, first + lanes), runs - 1)
+            own = _map_own(lambda leaf: leaf[chosen], on_host)
+            left = None if count is None else np.int32(count - first)
+            return compiled(_block)(own, left, program, lanes)
 
-    with one_blas_thread if size.large and workers > 1 else nullcontext():
-        return move(in_threads(block, runs, lanes, workers), place)
+        return move(in_threads(block, runs, lanes, min(count_cores(), -(-runs // lanes))), place)
+
+
+def _as_blocks(data: tuple, wanted: Array | None, runs: int, lanes: int) -> tuple:
+    """The runs filled up to whole blocks with the last one, `wanted` for each block, and their count."""
+    firsts = np.arange(0, runs, lanes, dtype=np.int32)
+    spare = len(firsts) * lanes - runs
+
+    def padded(leaf: Array) -> Array:
+        xp = namespace(leaf)
+        return xp.concatenate([leaf, xp.repeat(leaf[-1:], spare, axis=0)]) if spare else leaf
+
+    return _map_own(padded, data), None if wanted is None else wanted - firsts, len(firsts)
+
+
+def _in_blocks(
+    program: Program[T], data: tuple, wanted: Array | None, blocks: int, how: Native
+) -> tuple[T] | None:
+    """One kernel for all blocks, which the cores take as they come free."""
+    is_own = jax.tree.leaves(jax.tree.map(_is_own, data, is_leaf=_is_single))
+    data = _map_own(lambda leaf: leaf.reshape(blocks, how.lanes, *leaf.shape[1:]), data)
+    arguments, mapped = (data, wanted, program, how.lanes), [*is_own, wanted is not None]
+    found = in_kernel(_block, arguments, how, _names(data, how), blocks, mapped)
+    return found and jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), found)
 
 
 def _gather(data: tuple, mesh: Mesh | AbstractMesh) -> tuple:
@@ -162,7 +249,7 @@ def count_workers() -> int:
     return count_cores() if len(devices) == 1 and on_cpu() else len(devices)
 
 
-def _block(program: Program[T], data: tuple, wanted: Array | None, lanes: int) -> T:
+def _block(data: tuple, wanted: Array | None, program: Program[T], lanes: int) -> T:
     """The results for data that holds `lanes` runs, with those on the first axis again."""
 
     def run() -> T:
@@ -173,17 +260,27 @@ def _block(program: Program[T], data: tuple, wanted: Array | None, lanes: int) -
 
     if wanted is None:
         return run()
-    nothing = jax.eval_shape(run)
-    return jax.lax.cond(wanted > 0, run, lambda: jax.tree.map(jnp.zeros_like, nothing))
+    traced_once = jax.jit(run)
+    nothing = traced_once.eval_shape()
+    return jax.lax.cond(wanted > 0, traced_once, lambda: jax.tree.map(jnp.zeros_like, nothing))
 
 
-def _in_turn(program: Program[T], data: tuple, wanted: Array | None, runs: int, widest: int) -> T:
-    """One block after another. Lanes past the last run repeat it."""
+def _in_turn(
+    program: Program[T],
+    data: tuple,
+    wanted: Array | None,
+    runs: int,
+    widest: int,
+    how: Native | None,
+) -> T:
+    """One block after another, unless there is a kernel. Lanes past the last run repeat it."""
+    if found := how and _in_blocks(program, *_as_blocks(data, wanted, runs, how.lanes), how):
+        return jax.tree.map(lambda leaf: leaf[:runs], found[0])
     lanes = _block_width(runs, widest)
 
     def block(first: Array) -> T:
         own = some_runs(data, first + jnp.arange(lanes))
-        return _block(program, own, None if wanted is None else wanted - first, lanes)
+        return _block(own, None if wanted is None else wanted - first, program, lanes)
 
     if runs <= lanes:
         return jax.tree.map(lambda leaf: leaf[:runs], block(jnp.int32(0)))
@@ -191,7 +288,6 @@ def _in_turn(program: Program[T], data: tuple, wanted: Array | None, runs: int, 
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:runs], results)
 
 
-@compiled
 def _on_mesh(
     program: Program[T],
     data: tuple,
@@ -199,6 +295,7 @@ def _on_mesh(
     runs: int,
     widest: int,
     mesh: Mesh | AbstractMesh,
+    how: Native | None,
 ) -> T:
     """An equal share of the runs for each device."""
     each, spread = -(-runs // mesh.size), PartitionSpec(mesh.axis_names)
@@ -217,7 +314,9 @@ def _on_mesh(
         program, rest, wanted = rejoin(shared, static)
         data = rejoin(own, Static(structure, tuple(rest)))
         first = jax.lax.axis_index(mesh.axis_names) * each
-        return _in_turn(program, data, None if wanted is None else wanted - first, each, widest)
+        return _in_turn(
+            program, data, None if wanted is None else wanted - first, each, widest, how
+        )
 
     on_each = jax.shard_map(
         work, mesh=mesh, in_specs=(_WHOLE, spread), out_specs=spread, check_vma=False

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .operation import Arrays, Operation, Tangents, linear, with_changes
+from .._compile.operation import Arrays, Operation, Tangents, linear, with_changes
 from .tracing import hoist, vary_like
 
 Control = TypeVar("Control")

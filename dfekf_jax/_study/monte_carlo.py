@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._compile.settings import library_settings
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
 from .._inference.job import Job
@@ -26,7 +27,6 @@ from .._runtime.files import FilePath
 from .._runtime.lanes import block_size, count_workers
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
-from .._runtime.settings import library_settings
 from .._runtime.tracing import replaced
 from . import identity, processes, storage
 from .probes import Probes

@@ -1,0 +1,1 @@
+"""How traced programs reach a compiler: XLA, or the native back end."""

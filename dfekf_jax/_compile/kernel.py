@@ -1,0 +1,191 @@
+"""A function that runs as one native kernel, and those that JAX's transformations derive from it."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax._src.config import trace_context
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, unmapped_aval
+from jax.sharding import AbstractMesh
+
+from . import backend
+from .native import driver, machine
+from .native.compiler import to_source
+from .native.graph import Size, is_static
+from .operation import Arrays, Function, with_changes
+from .settings import library_settings
+
+__all__ = ["Conditions", "Kernel", "Positions", "is_inexact", "trace_context", "with_length"]
+
+Positions: TypeAlias = tuple[int, ...]
+
+
+class Conditions(NamedTuple):
+    """Those of the call that made a kernel. Its derivatives are traced after that has returned."""
+
+    backend: str
+    x64: bool
+    mesh: AbstractMesh
+    cores: int
+
+    @classmethod
+    def now(cls, cores: int) -> "Conditions":
+        return cls(backend.current(), jax.enable_x64.value, jax.sharding.get_abstract_mesh(), cores)
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        """For tracing inside the kernel, where a call needs no kernel of its own."""
+        mesh = jax.sharding.use_abstract_mesh(self.mesh)
+        with backend.backend("xla"), jax.enable_x64(self.x64), mesh, library_settings():
+            yield
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Kernel:
+    """`fn(arrays)`, which closes over no traced value. It is traced when it is first needed.
+
+    Attributes:
+        types: Those of its arguments. A size may be symbolic, so that one kernel serves any.
+        lanes: How many calls `vmap` may join into one, to fill the vectors.
+        primal: For a derivative, the kernel that it belongs to, whose arguments come first.
+        tangent_of: For a tangent, the positions of the primal's arguments and results with one.
+    """
+
+    fn: Function
+    types: Sequence[ShapedArray]
+    conditions: Conditions
+    lanes: int
+    known_results: Sequence[ShapedArray] | None = None
+    primal: "Kernel | None" = None
+    tangent_of: tuple[Positions, Positions] | None = None
+
+    def __post_init__(self) -> None:
+        self._derived: dict[Hashable, Kernel] = {}
+        self._codes: dict[Hashable, driver.Code] = {}
+
+    def __repr__(self) -> str:
+        return f"Kernel({len(self.types)} arguments)"
+
+    @functools.cached_property
+    def jaxpr(self) -> ClosedJaxpr:
+        with self.conditions.restored():
+            return jax.make_jaxpr(self.fn)(list(self.types))
+
+    @property
+    def results(self) -> Sequence[ShapedArray]:
+        return self.jaxpr.out_avals if self.known_results is None else self.known_results
+
+    def __call__(self, arrays: Arrays) -> Arrays:
+        """The function in plain JAX."""
+        with self.conditions.restored():
+            if all(a.shape == aval.shape for a, aval in zip(arrays, self.types, strict=True)):
+                return jaxpr_as_fun(self.jaxpr)(*arrays)
+            return self.fn(arrays)
+
+    def code(self, used: Positions) -> driver.Code:
+        target = machine.host()
+        if (used, target) not in self._codes:
+            with self.conditions.restored():
+                source = to_source(self.jaxpr, used, target.vector_bytes)
+            self._codes[used, target] = driver.load(source, target)
+        return self._codes[used, target]
+
+    def sizes(self, shapes: Sequence[Sequence[int]]) -> Callable[[Size], int]:
+        """The value of any symbolic size, given the arguments' shapes or any that end in those."""
+        known = {
+            str(size): value
+            for aval, shape in zip(self.types, shapes, strict=True)
+            for size, value in zip(aval.shape[::-1], shape[::-1], strict=False)
+            if not is_static(size)
+        }
+        return lambda size: int(size._evaluate(known) if hasattr(size, "_evaluate") else size)
+
+    def with_closure(self) -> "Kernel":
+        """With the traced values that the function closes over as further arguments."""
+        closed, count = self.jaxpr, len(self.types)
+        traced = {k: c for k, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
+        jaxpr, constants = closed.jaxpr, with_changes(closed.consts, dict.fromkeys(traced))  # type: ignore[arg-type]
+        positions = list(traced)
+
+        def fn(arrays: Arrays) -> Arrays:
+            closure = with_changes(constants, dict(zip(positions, arrays[count:], strict=True)))
+            return jax.core.eval_jaxpr(jaxpr, closure, *arrays[:count])
+
+        types = [*self.types, *map(jax.typeof, traced.values())]
+        return Kernel(fn, types, self.conditions, self.lanes, closed.out_avals)
+
+    def _derive(self, key: Hashable, fn: Function, **changes: object) -> "Kernel":
+        changed = dataclasses.replace(self, fn=fn, **{"primal": self, "tangent_of": None} | changes)  # type: ignore[arg-type]
+        return self._derived.setdefault(key, changed)
+
+    def _of(self, arrays: Arrays, moving: Positions, used: Positions) -> Function:
+        """Some of the results, as a function of some of the arguments."""
+
+        def part(changes: Arrays) -> Arrays:
+            results = self(with_changes(arrays, dict(zip(moving, changes, strict=True))))
+            return [results[k] for k in used]
+
+        return part
+
+    def tangent(self, moving: Positions, used: Positions) -> "Kernel":
+        """From the arguments and the tangents of those `moving`, the tangents of the results."""
+        count = len(self.types)
+
+        def jvp(arrays: Arrays) -> Arrays:
+            part = self._of(arrays[:count], moving, used)
+            return jax.jvp(part, ([arrays[k] for k in moving],), (arrays[count:],))[1]
+
+        types = [*self.types, *(self.types[k].to_tangent_aval() for k in moving)]
+        results = [self.results[k].to_tangent_aval() for k in used]
+        key = "jvp", moving, used
+        return self._derive(key, jvp, types=types, known_results=results, tangent_of=(moving, used))
+
+    def cotangent(self, moving: Positions, used: Positions) -> "Kernel":
+        """From the arguments and the cotangents of the results `used`, those of the `moving`."""
+        count = len(self.types)
+
+        def vjp(arrays: Arrays) -> Arrays:
+            part = self._of(arrays[:count], moving, used)
+            return jax.vjp(part, [arrays[k] for k in moving])[1](arrays[count:])[0]
+
+        types = [*self.types, *(self.results[k].to_tangent_aval() for k in used)]
+        results = [self.types[k].to_tangent_aval() for k in moving]
+        return self._derive(("vjp", moving, used), vjp, types=types, known_results=results)
+
+    def batched(self, mapped: Sequence[bool], width: int) -> "Kernel":
+        """For `width` calls at once, along the first axis of the results and these arguments."""
+        axes = [0 if is_mapped else None for is_mapped in mapped]
+        return self._derive(
+            ("vmap", tuple(mapped), width),
+            jax.vmap(self, (axes,), axis_size=width),
+            types=[unmapped_aval(width, *pair) for pair in zip(axes, self.types, strict=True)],
+            known_results=[unmapped_aval(width, 0, aval) for aval in self.results],
+            lanes=max(self.lanes // width, 1),
+            primal=None,
+        )
+
+
+@functools.cache
+def _length(name: str) -> Size:
+    return jax.export.symbolic_shape(name, scope=_scope())[0]
+
+
+@functools.cache
+def _scope() -> jax.export.SymbolicScope:
+    return jax.export.SymbolicScope(["rows >= 2", "readings >= 2"])
+
+
+def with_length(aval: ShapedArray, axis: int, name: str) -> ShapedArray:
+    """The type with a symbolic length, "rows" or "readings". A length of one broadcasts, so stays."""
+    if not name or not is_static(aval.shape[axis]) or aval.shape[axis] < 2:
+        return aval
+    return aval.update(shape=(*aval.shape[:axis], _length(name), *aval.shape[axis + 1 :]))
+
+
+def is_inexact(aval: ShapedArray) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)

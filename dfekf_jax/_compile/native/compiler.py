@@ -1,0 +1,59 @@
+"""The stages, one after another: from a jaxpr to LLVM's text."""
+
+from collections.abc import Sequence
+
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+
+from . import views
+from .builder import Builder
+from .emit import Source, emit
+from .graph import Buffer, Tensor, UnsupportedError
+from .layout import Layout
+from .rules import RULES, dtype_of, shape_of, translate
+from .schedule import schedule
+from .storage import simplify
+
+
+def check_support(jaxpr: Jaxpr) -> None:
+    """A quick look for primitives and types without a rule, before anything is compiled."""
+    seen, pending = {id(jaxpr)}, [jaxpr]
+    while pending:
+        for equation in pending.pop().eqns:
+            name = equation.primitive.name
+            if name not in RULES:
+                raise UnsupportedError(f"the primitive `{name}`")
+            try:
+                for variable in equation.outvars:
+                    dtype_of(variable.aval)  # type: ignore[arg-type]
+            except UnsupportedError as error:
+                raise UnsupportedError(f"the primitive `{name}` with {error}") from None
+            inner = [j for j in jaxprs_in_params(equation.params) if id(j) not in seen]
+            seen.update(map(id, inner))
+            pending += inner
+
+
+def to_source(jaxpr: ClosedJaxpr, used: Sequence[int], vector_bytes: int) -> Source:
+    """A function of the jaxpr's arguments that writes its results at the positions `used`."""
+    b = Builder()
+
+    def buffer(position: int, aval: ShapedArray) -> Tensor:
+        shape, axes = shape_of(aval), views.long_axes(shape_of(aval))
+        node = Buffer(tuple(shape[axis] for axis in axes), dtype_of(aval), b.program, position)
+        return views.spread(node, shape, axes)
+
+    def converted(x: Tensor, aval: ShapedArray) -> Tensor:
+        """XLA stores a key's high word first."""
+        if str(aval.dtype) != "key<fry>":
+            return x
+        return b.map("or", b.map("shift_left", x, 32), b.map("shift_right_logical", x, 32))
+
+    arguments = [converted(buffer(k, aval), aval) for k, aval in enumerate(jaxpr.in_avals)]
+    values, avals = translate(b, jaxpr, arguments), jaxpr.out_avals
+    results = [
+        b.write(buffer(position, avals[k]), converted(values[k], avals[k]))
+        for position, k in enumerate(used, len(arguments))
+    ]
+    storage = simplify(b.program, results)
+    steps = schedule(b.program, storage)
+    return emit(b.program, steps, storage, Layout(steps, storage, vector_bytes))

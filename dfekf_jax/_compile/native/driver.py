@@ -1,0 +1,155 @@
+"""The Python side of driver.ll: the table of loaded kernels, the plan of a call, and Ctrl-C.
+
+A kernel stays loaded while Python holds its `Code` or XLA holds an executable that calls it. Its
+key is a hash of its text, so an executable from JAX's persistent cache finds it in any process.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import math
+import signal
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from importlib import resources
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from . import arena, machine
+from .emit import Needs, Source
+from .graph import Size, UnsupportedError
+
+TARGET = "dfekf_kernel"
+
+_lock = threading.RLock()
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
+    ("PyOS_setsig", ctypes.pythonapi)
+)
+
+
+class _Entry(ctypes.Structure):
+    _fields_ = (
+        ("key", ctypes.c_int64),
+        ("users", ctypes.c_int64),
+        ("function", ctypes.c_void_p),
+        ("constants", ctypes.c_void_p),
+    )
+
+
+class _Driver(NamedTuple):
+    library: machine.Library
+    table: ctypes.Array[_Entry]
+    interrupted: ctypes.c_uint8
+    on_interrupt: int
+
+
+@functools.cache
+def _driver() -> _Driver:
+    text = resources.files(__package__).joinpath("driver.ll").read_text()
+    library = machine.Library(text, machine.host())
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(library))  # XLA may call it while Python shuts down
+
+    def capsule(address: int) -> object:
+        return jax.ffi.pycapsule(ctypes.c_void_p(address))
+
+    state = {"type_id": "state_type", "type_info": "state_info"}
+    registration = {role: capsule(library.variable(name)) for role, name in state.items()}
+    jax.ffi.register_ffi_type(f"{TARGET}_state", registration, platform="cpu")  # type: ignore[arg-type]
+    stages = dict.fromkeys(("instantiate", "execute"), capsule(library.function("handle")))
+    jax.ffi.register_ffi_target(TARGET, stages, platform="cpu")
+    return _Driver(
+        library,
+        (_Entry * 16384).from_address(library.variable("table")),
+        ctypes.c_uint8.from_address(library.variable("interrupted")),
+        library.function("on_interrupt"),
+    )
+
+
+class Code:
+    """A loaded kernel."""
+
+    def __init__(self, key: int, needs: Needs) -> None:
+        self.key, self.needs = key, needs
+
+    def plan(
+        self,
+        evaluate: Callable[[Size], int],
+        grid: Sequence[int],
+        strides: Sequence[Sequence[int]],
+        threads: int,
+        interruptible: bool,
+    ) -> np.ndarray:
+        """All that the driver needs for a call. Each buffer has a stride in bytes for each axis."""
+        arena_bytes, sizes, offsets = self.needs.at(evaluate)
+        blocks, rows = math.prod(grid), [*grid, *(stride for row in strides for stride in row)]
+        head = [self.key, interruptible, min(threads, blocks), blocks, min(arena_bytes, 2**62)]
+        head += [8 + len(rows), 8 + len(rows) + len(sizes), len(grid)]
+        return np.array([*head, *rows, *sizes, *offsets], np.int64)
+
+
+class _Loaded(NamedTuple):
+    slot: int
+    library: machine.Library
+    constants: np.ndarray
+    holders: weakref.WeakSet[Code]
+
+
+_loaded: dict[int, _Loaded] = {}
+
+
+def load(source: Source, target: machine.Target) -> Code:
+    digest = hashlib.sha256(repr(target).encode() + source.text.encode() + source.constants)
+    code = Code(int.from_bytes(digest.digest()[:8], signed=True) or 1, source.needs)
+    with _lock:
+        table = _driver().table
+        if code.key not in _loaded:
+            unload_unused()
+            slot = next((k for k in range(len(table)) if not table[k].key), None)
+            if slot is None:
+                raise UnsupportedError(f"{len(table)} kernels that are all in use")
+            library, constants = machine.Library(source.text, target), _aligned(source.constants)
+            table[slot] = _Entry(code.key, 0, library.function("run"), constants.ctypes.data)
+            _loaded[code.key] = _Loaded(slot, library, constants, weakref.WeakSet())
+        _loaded[code.key].holders.add(code)
+    return code
+
+
+def unload_unused() -> int:
+    """Free the kernels that nothing can call. Returns how many are left."""
+    with _lock:
+        for key, loaded in list(_loaded.items()):
+            if not loaded.holders and not (entry := _driver().table[loaded.slot]).users:
+                entry.key = 0
+                _loaded.pop(key).library.close()
+        return len(_loaded)
+
+
+def _aligned(constants: bytes) -> np.ndarray:
+    memory = np.zeros(len(constants) + arena.ALIGNMENT + arena.SLACK, np.uint8)
+    memory = memory[-memory.ctypes.data % arena.ALIGNMENT :]
+    memory[: len(constants)] = np.frombuffer(constants, np.uint8)
+    return memory
+
+
+@contextlib.contextmanager
+def stopping_on_interrupt() -> Iterator[None]:
+    """Have Ctrl-C stop interruptible kernels. Python acts on a signal only between its own steps."""
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    with _lock:
+        driver = _driver()
+    driver.interrupted.value = 0
+    handler = _set_handler(signal.SIGINT, driver.on_interrupt)
+    try:
+        yield
+    except Exception:
+        if driver.interrupted.value:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        _set_handler(signal.SIGINT, handler)

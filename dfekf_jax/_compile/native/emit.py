@@ -1,0 +1,131 @@
+"""A scheduled program as one function of LLVM's.
+
+    i32 run(ptr buffers, ptr arena, ptr constants, ptr sizes, ptr offsets, ptr stop)
+
+`buffers` points to the arguments and then the results. `sizes` holds the values of the symbolic
+sizes, and `offsets` the places in the arena of the arrays that have one. The function returns 0,
+or 1 as soon as a loop finds the byte at `stop` set.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import arena
+from .arena import Lifetime
+from .graph import Branch, Call, Loop, Node, Region, Size, Tensor
+from .ir import Function, Module, Value, literal, type_name
+from .layout import Layout
+from .memory import SCALAR, Memory
+from .nests import emit_nest
+from .schedule import Group, Schedule
+from .storage import Storage
+
+_PARAMETERS = "buffers", "arena", "constants", "sizes", "offsets", "stop"
+
+
+class Needs(NamedTuple):
+    """What a function needs to be told about a call's shapes."""
+
+    sizes: list[Size]
+    arena_bytes: int  # of the arrays of fixed size
+    late: list[tuple[Lifetime, Size]]  # the others, with their bytes
+
+    def at(self, evaluate: Callable[[Size], int]) -> tuple[int, list[int], list[int]]:
+        """The arena's size in bytes, `sizes` and `offsets`, given the value of each symbolic size."""
+        arrays = [(lifetime, evaluate(size)) for lifetime, size in self.late]
+        offsets, end = arena.place(arrays, self.arena_bytes)
+        return end + arena.SLACK, [evaluate(size) for size in self.sizes], offsets
+
+
+class Source(NamedTuple):
+    text: str
+    constants: bytes
+    needs: Needs
+
+
+def emit(program: Region, steps: Schedule, storage: Storage, layout: Layout) -> Source:
+    f = Function(Module())
+    memory = Memory(f, storage, layout, arena.lifetimes(program, steps, storage))
+    _Emitter(f, memory, steps, layout).region(program)
+    f.do("ret i32 0\nstopped:\nret i32 1")
+    f.finish("run", f"i32 @run({', '.join(f'ptr noalias %{name}' for name in _PARAMETERS)})")
+    needs = Needs(memory.sizes, memory.arena_bytes, memory.late)
+    return Source(str(f.module), bytes(memory.constants), needs)
+
+
+class _Emitter:
+    def __init__(self, f: Function, memory: Memory, steps: Schedule, layout: Layout) -> None:
+        self.f, self.memory, self.steps, self.layout = f, memory, steps, layout
+
+    def region(self, region: Region) -> None:
+        for step in self.steps[region]:
+            match step:
+                case Group():
+                    emit_nest(self.f, self.memory, step, self.layout.vectors[step])
+                case Loop(count=None):
+                    self.while_loop(step)
+                case Loop():
+                    self.counted_loop(step)
+                case Branch():
+                    self.branch(step)
+                case Call():
+                    self.call(step)
+
+    def scalar(self, x: Tensor) -> Value:
+        return self.memory.load(x, SCALAR, self.scalar)
+
+    def body(self, loop: Loop) -> None:
+        f, onward = self.f, self.f.new_name()
+        stop = f.value("load volatile i8, ptr %stop", np.dtype(np.uint8), pure=False)
+        f.do(f"br {stop > 0}, label %stopped, label %{onward}")
+        f.start(onward)
+        self.region(loop.body)
+
+    def counted_loop(self, loop: Loop) -> None:
+        def one_pass(i: Value, _: list[Value]) -> list[Value]:
+            self.memory.store(loop.counter.whole(), SCALAR, self.scalar, i)
+            self.body(loop)
+            return []
+
+        self.f.repeat(self.memory.size(loop.count or 0), one_pass, [])
+
+    def while_loop(self, loop: Loop) -> None:
+        assert loop.condition is not None
+        f, (test, inside, after) = self.f, (self.f.new_name() for _ in range(3))
+        f.do(f"br label %{test}")
+        f.start(test)
+        f.do(f"br {self.scalar(loop.condition)}, label %{inside}, label %{after}")
+        f.start(inside)
+        with f.scope():
+            self.body(loop)
+        f.do(f"br label %{test}")
+        f.start(after)
+
+    def branch(self, branch: Branch) -> None:
+        f, selector = self.f, self.scalar(branch.selector)
+        labels, after = [f.new_name() for _ in branch.cases], f.new_name()
+        cases = (f"{selector.like(k)}, label %{label}" for k, label in enumerate(labels[:-1]))
+        f.do(f"switch {selector}, label %{labels[-1]} [{' '.join(cases)}]")
+        for label, case in zip(labels, branch.cases, strict=True):
+            f.start(label)
+            with f.scope():
+                self.region(case)
+            f.do(f"br label %{after}")
+        f.start(after)
+
+    def call(self, call: Call) -> None:
+        """Fortran takes every argument by its address."""
+        pointers = []
+        for argument in call.arguments:
+            if isinstance(argument, Node):
+                pointers.append(self.memory.pointer(argument))
+            else:
+                kind = type_name(argument.dtype)
+                pointers.append(self.f.at_entry(f"alloca {kind}"))
+                self.f.do(
+                    f"store {kind} {literal(argument.item(), argument.dtype)}, ptr {pointers[-1]}"
+                )
+        self.f.declare(call.routine, "void", ["ptr"] * len(pointers))
+        self.f.do(f"call void @{call.routine}({', '.join(f'ptr {p}' for p in pointers)})")

@@ -1,0 +1,223 @@
+"""Where each array lives, and the instructions that load and store a view of it.
+
+Scalars are LLVM's variables. Other arrays are in XLA's buffers, in the block of constants or in
+the arena. Only in the last two may a vector's idle lanes be read, and only padding is overwritten.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import arena
+from .arena import Lifetime
+from .elementwise import is_active
+from .graph import BOOL, INDEX, Buffer, Constant, Iota, Node, Size, Tensor, is_static
+from .ir import Function, Value, type_name
+from .layout import Layout, Vector
+from .storage import Storage
+
+_BYTE = np.dtype(np.uint8)
+
+
+class Point(NamedTuple):
+    """A position in a group's space: along each axis a loop's variable, if any, plus a constant."""
+
+    positions: dict[int, tuple[Value | None, int]]
+    vector: Vector
+    active: int  # how many lanes lie within the space
+
+
+SCALAR = Point({}, Vector(None, 1), 1)
+
+
+class _Address(NamedTuple):
+    """That of lane k is `variable + constant + k step + spread[k]`, in elements."""
+
+    variable: Value | None
+    constant: int
+    step: Size
+    spread: Value | None
+
+
+class Memory:
+    """
+    Attributes:
+        sizes: The symbolic sizes that the code reads from its argument `sizes`.
+        late: The arrays of symbolic size, each with the position there of its offset in the arena.
+    """
+
+    def __init__(
+        self, f: Function, storage: Storage, layout: Layout, lifetimes: dict[Node, Lifetime]
+    ) -> None:
+        self._f, self._storage, self._layout = f, storage, layout
+        self._bases: dict[Node, tuple[str, int]] = {}
+        self._strides = {owner: layout.strides(owner) for owner in lifetimes}
+        self._sizes: dict[Size, Value] = {}
+        self.constants = bytearray()
+        self.late: list[tuple[Lifetime, Size]] = []
+        early = []
+        for owner, lifetime in lifetimes.items():
+            if isinstance(owner, Buffer):
+                self._bases[owner] = self._entry("ptr", "%buffers", owner.position), 0
+            elif isinstance(owner, Constant):
+                self._add_constant(owner)
+            elif not owner.shape:
+                self._bases[owner] = f.at_entry(f"alloca {type_name(_stored(owner.dtype))}"), 0
+            elif not is_static(*owner.shape):
+                offset = self._entry("i64", "%offsets", len(self.late))
+                self._bases[owner] = f.at_entry(f"getelementptr i8, ptr %arena, i64 {offset}"), 0
+                self.late.append((lifetime, self._bytes(owner)))
+            elif not isinstance(owner, Iota):
+                early.append(owner)
+        offsets, self.arena_bytes = arena.place([(lifetimes[a], self._bytes(a)) for a in early])
+        self._bases |= {a: ("%arena", offset) for a, offset in zip(early, offsets, strict=True)}
+
+    @property
+    def sizes(self) -> list[Size]:
+        return list(self._sizes)
+
+    def size(self, size: Size) -> Value:
+        if is_static(size):
+            return self._f.constant(size)
+        if size not in self._sizes:
+            name = self._entry("i64", "%sizes", len(self._sizes))
+            self._sizes[size] = Value(self._f, name, INDEX, 1)
+        return self._sizes[size]
+
+    def pointer(self, node: Node) -> str:
+        return self._pointer(self._storage(node), None, 0)
+
+    def load(self, x: Tensor, point: Point, read: Callable[[Tensor], Value]) -> Value:
+        """A scalar if x is the same in all lanes. `read` gives the values of its offsets."""
+        f, owner, lanes = self._f, self._storage(x.node), point.vector.lanes
+        if isinstance(owner, Constant) and not owner.shape:
+            return f.constant(owner.value[()], x.dtype)
+        address, dtype = self._address(x, point, read), _stored(x.dtype)
+        if isinstance(owner, Iota):
+            first = f.constant(address.constant)
+            first = first if address.variable is None else address.variable + first
+            is_uniform = address.step == 0 and address.spread is None
+            return first if is_uniform else first.splat(lanes) + self._spread(address, lanes)
+
+        def load(count: int, lane: int = 0) -> Value:
+            pointer = self._pointer(owner, address.variable, address.constant + lane * address.step)
+            text = f"load {type_name(dtype, count)}, ptr {pointer}, align {dtype.itemsize}"
+            return f.value(text, dtype, count, pure=False)
+
+        if address.spread is not None or not is_static(address.step):
+            pointers, mask = self._pointers(owner, address, point)
+            zero = f.constant(0, dtype, lanes)
+            name = f"llvm.masked.gather.{zero.suffix}.v{lanes}p0"
+            f.declare(name, zero.type, [f"<{lanes} x ptr>", "i32", mask.type, zero.type])
+            text = f"call {zero.type} @{name}({pointers}, i32 {dtype.itemsize}, {mask}, {zero})"
+            value = f.value(text, dtype, lanes, pure=False)
+        elif address.step == 0:
+            value = load(1)
+        elif address.step == 1 and (point.active == lanes or not isinstance(owner, Buffer)):
+            value = load(lanes)
+        elif address.step == 1 and point.active > 1:
+            value = load(point.active).shuffle([min(k, point.active) for k in range(lanes)])
+        else:
+            value = f.constant(0, dtype, lanes)
+            for lane in range(point.active):
+                value = value.with_lane(lane, load(1, lane))
+        return value.cast("trunc", BOOL) if x.dtype == BOOL else value
+
+    def store(self, x: Tensor, point: Point, read: Callable[[Tensor], Value], value: Value) -> None:
+        f, owner, address = self._f, self._storage(x.node), self._address(x, point, read)
+        value = value.cast("zext", _stored(x.dtype))
+        align, lanes = value.dtype.itemsize, value.lanes
+
+        def store(part: Value, lane: int = 0) -> None:
+            offset = address.constant + (lane and lane * address.step)
+            f.do(
+                f"store {part}, ptr {self._pointer(owner, address.variable, offset)}, align {align}"
+            )
+
+        if lanes == 1:
+            store(value)
+        elif address.spread is not None or not is_static(address.step):
+            pointers, mask = self._pointers(owner, address, point)
+            name = f"llvm.masked.scatter.{value.suffix}.v{lanes}p0"
+            f.declare(name, "void", [value.type, f"<{lanes} x ptr>", "i32", mask.type])
+            f.do(f"call void @{name}({value}, {pointers}, i32 {align}, {mask})")
+        elif address.step != 1:
+            for lane in range(point.active):
+                store(value.lane(lane), lane)
+        elif point.active == lanes or self._ends_in_padding(x, point):
+            store(value)
+        else:
+            store(value.shuffle(range(point.active)))
+
+    def _ends_in_padding(self, x: Tensor, point: Point) -> bool:
+        """Whether the idle lanes of a contiguous vector fall on its own row's padding."""
+        owner, axis = self._storage(x.node), point.vector.axis
+        k = self._layout.contiguous_axis(owner)
+        index, size = x.indices[k], owner.shape[k]
+        if axis is None or index.terms != ((axis, 1),) or index.offsets or not is_static(size):
+            return False
+        room = self._layout.padded_shape(owner)[k] - size
+        return index.start + x.shape[axis] == size and point.vector.lanes - point.active <= room
+
+    def _address(self, x: Tensor, point: Point, read: Callable[[Tensor], Value]) -> _Address:
+        constant, lane_step, parts, spread = 0, 0, [], None
+        for index, stride in zip(x.indices, self._strides[self._storage(x.node)], strict=True):
+            constant += stride * index.start
+            for axis, step in index.terms:
+                variable, fixed = point.positions[axis]
+                constant += stride * step * fixed
+                lane_step += stride * step if axis == point.vector.axis else 0
+                if variable is not None:
+                    parts.append(variable * self.size(stride * step))
+            for offset, step in index.offsets:
+                value = read(offset)
+                value = value * self.size(stride * step).splat(value.lanes)
+                if value.lanes == 1:
+                    parts.append(value)
+                else:
+                    spread = value if spread is None else spread + value
+        if not is_static(constant):
+            parts, constant = [*parts, self.size(constant)], 0
+        return _Address(sum(parts[1:], parts[0]) if parts else None, constant, lane_step, spread)
+
+    def _spread(self, address: _Address, lanes: int) -> Value:
+        steps = self._f.vector(range(lanes), INDEX) * self.size(address.step).splat(lanes)
+        return steps if address.spread is None else steps + address.spread
+
+    def _pointers(self, owner: Node, address: _Address, point: Point) -> tuple[str, Value]:
+        """One for each lane, and the mask of those that may be followed."""
+        first, lanes = self._pointer(owner, address.variable, address.constant), point.vector.lanes
+        element = type_name(_stored(owner.dtype))
+        text = f"getelementptr {element}, ptr {first}, {self._spread(address, lanes)}"
+        return f"<{lanes} x ptr> {self._f.result(text)}", is_active(self._f, lanes, point.active)
+
+    def _pointer(self, owner: Node, variable: Value | None, constant: int) -> str:
+        pointer, offset = self._bases[owner]
+        if variable is not None:
+            element = type_name(_stored(owner.dtype))
+            pointer = self._f.result(f"getelementptr {element}, ptr {pointer}, {variable}")
+        offset += constant * owner.dtype.itemsize
+        if offset:
+            pointer = self._f.result(f"getelementptr i8, ptr {pointer}, i64 {offset}")
+        return pointer
+
+    def _entry(self, kind: str, table: str, position: int) -> str:
+        pointer = self._f.at_entry(f"getelementptr {kind}, ptr {table}, i64 {position}")
+        return self._f.at_entry(f"load {kind}, ptr {pointer}")
+
+    def _bytes(self, owner: Node) -> Size:
+        return math.prod(self._layout.padded_shape(owner)) * owner.dtype.itemsize
+
+    def _add_constant(self, owner: Constant) -> None:
+        if owner.shape:
+            self._bases[owner] = "%constants", len(self.constants)
+            room = np.subtract(self._layout.padded_shape(owner), owner.shape)
+            padded = np.pad(owner.value, [(0, n) for n in room])
+            self.constants += padded.transpose(self._layout.order(owner)).tobytes()
+            self.constants += bytes(-len(self.constants) % arena.ALIGNMENT)
+
+
+def _stored(dtype: np.dtype) -> np.dtype:
+    return _BYTE if dtype == BOOL else dtype

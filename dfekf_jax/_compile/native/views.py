@@ -1,0 +1,105 @@
+"""Views of views. None of these functions adds a statement to the program."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from .graph import Index, Node, Shape, Size, Tensor, along
+
+
+def reindex(x: Tensor, shape: Sequence[Size], positions: Sequence[Index]) -> Tensor:
+    """The view of this shape whose element i is that of x at `positions`, one for each axis."""
+    shape, indices = tuple(shape), []
+    for index in x.indices:
+        start, terms = index.start, dict[int, Size]()
+        offsets = [(reindex(offset, shape, positions), step) for offset, step in index.offsets]
+        for axis, step in index.terms:
+            position = positions[axis]
+            start += step * position.start
+            for new_axis, new_step in position.terms:
+                if shape[new_axis] != 1:
+                    terms[new_axis] = terms.get(new_axis, 0) + step * new_step
+            offsets += [(offset, step * new_step) for offset, new_step in position.offsets]
+        indices.append(Index(start, tuple(sorted(terms.items())), tuple(offsets)))
+    return Tensor(x.node, shape, tuple(indices))
+
+
+def spread(node: Node, shape: Shape, axes: Sequence[int]) -> Tensor:
+    """The view of this shape that has the node's axes along `axes`."""
+    return Tensor(node, shape, tuple(map(along, axes)))
+
+
+def long_axes(shape: Sequence[Size]) -> list[int]:
+    return [axis for axis, size in enumerate(shape) if size != 1]
+
+
+def broadcast(x: Tensor, shape: Sequence[Size], axes: Sequence[int] | None = None) -> Tensor:
+    """x with its axes along `axes` of the shape, by default the last."""
+    if axes is None:
+        if x.shape == shape:
+            return x
+        axes = range(len(shape) - len(x.shape), len(shape))
+    return reindex(x, shape, [along(axis) for axis in axes])
+
+
+def transpose(x: Tensor, order: Sequence[int]) -> Tensor:
+    """The view with these axes of x. Along any other, x must be constant."""
+    positions = [along(order.index(a)) if a in order else Index() for a in range(len(x.shape))]
+    return reindex(x, [x.shape[axis] for axis in order], positions)
+
+
+def transpose_matrices(x: Tensor) -> Tensor:
+    *batch, rows, columns = range(len(x.shape))
+    return transpose(x, [*batch, columns, rows])
+
+
+def section(x: Tensor, axis: int, start: Size, size: Size, step: Size = 1) -> Tensor:
+    """`size` elements along an axis."""
+    positions = [along(a, start, step) if a == axis else along(a) for a in range(len(x.shape))]
+    return reindex(x, (*x.shape[:axis], size, *x.shape[axis + 1 :]), positions)
+
+
+def pick(x: Tensor, axis: int, position: Size | Index) -> Tensor:
+    """x at one position along an axis, which the view lacks. Any offsets are scalars."""
+    shape = (*x.shape[:axis], *x.shape[axis + 1 :])
+    index = position if isinstance(position, Index) else Index(position)
+    offsets = tuple((broadcast(offset, shape), step) for offset, step in index.offsets)
+    positions = [along(a) for a in range(len(shape))]
+    positions.insert(axis, Index(index.start, (), offsets))
+    return reindex(x, shape, positions)
+
+
+def with_axis(x: Tensor, axis: int) -> Tensor:
+    """x with a new axis of length one."""
+    shape = (*x.shape[:axis], 1, *x.shape[axis:])
+    return broadcast(x, shape, [a for a in range(len(shape)) if a != axis])
+
+
+def row_major(shape: Sequence[Size], axes: Sequence[int]) -> Index:
+    """The position among the elements along these axes, in row-major order."""
+    steps = (math.prod(shape[a] for a in axes[k + 1 :]) for k in range(len(axes)))
+    return Index(0, tuple(zip(axes, steps, strict=True)))
+
+
+def matching_axes(old: Shape, new: Shape) -> list[tuple[list[int], list[int]]]:
+    """The shortest stretches of the axes of two shapes that hold the same elements."""
+    left, right, stretches = long_axes(old), long_axes(new), []
+    while left:
+        i, j = next(
+            (i, j)
+            for i, j in itertools.product(range(1, len(left) + 1), range(1, len(right) + 1))
+            if math.prod(old[a] for a in left[:i]) == math.prod(new[a] for a in right[:j])
+        )
+        stretches.append((left[:i], right[:j]))
+        left, right = left[i:], right[j:]
+    return stretches
+
+
+def reshaped(x: Tensor, shape: Shape) -> Tensor | None:
+    """x in another shape, or None if that merges axes along which it varies."""
+    positions, varying = [Index()] * len(x.shape), x.axes()
+    for old, new in matching_axes(x.shape, shape):
+        if len(old) > 1 and any(axis in varying for axis in old):
+            return None
+        positions[old[0]] = row_major(shape, new)
+    return reindex(x, shape, positions)
