@@ -20,6 +20,7 @@ nav:
   - benchmarks.md
   - validation.md
   - architecture.md
+  - compiler.md
   - api.md
 validation:
   anchors: warn

@@ -12,7 +12,7 @@ Name: TypeAlias = Literal["auto", "native", "xla"]
 _NAMES = "auto", "native", "xla"
 LOG = logging.getLogger("dfekf_jax")
 # JAX makes it part of every `jit`'s key, so that a user's function is traced again under another.
-_chosen = jax.make_user_context(None)
+chosen = jax.make_user_context(None)
 
 
 def backend(name: Name) -> contextlib.AbstractContextManager[None]:
@@ -25,11 +25,11 @@ def backend(name: Name) -> contextlib.AbstractContextManager[None]:
             it uses XLA and tells the logger `dfekf_jax` why, at the level INFO. `"xla"` always uses
             XLA. `"native"` raises `NotImplementedError` in place of falling back.
     """
-    return _chosen(_checked(name, "name"))
+    return chosen(_checked(name, "name"))
 
 
 def current() -> str:
-    return _chosen.value or _checked(os.environ.get("DFEKF_BACKEND") or "auto", "DFEKF_BACKEND")
+    return chosen.value or _checked(os.environ.get("DFEKF_BACKEND") or "auto", "DFEKF_BACKEND")
 
 
 def _checked(name: str, argument: str) -> str:

@@ -158,20 +158,25 @@ class Job(NamedTuple):
         program: Callable[..., T],
         *own: PyTree,
         wanted: int | None = None,
+        any_length: bool = True,
         **shared: PyTree,
     ) -> T:
         """`program(setup, data, *own, **shared)`, compiled, where `own` has an axis of runs.
 
-        Of a batch, only the first `wanted` runs need be computed.
+        Of a batch, only the first `wanted` runs need be computed. Unless `any_length` is false, one
+        native kernel serves all lengths: the program must read those from `shape`, not by `len`.
         """
         bound, data = Partial(program, self.setup, **shared), (self.data, *own)
         if self.data.numbers is not None or self.setup.sampler is not None:
             bound = Partial(_one_by_one, program, self.setup, **shared)
+        lengths = _lengths if any_length else None
         if self.runs is None:
             if self.setup.devices is not None:
                 with on_xla("members that are shared out among devices"):
                     return one_run(bound, *data, place=self.place)
-            return one_run(bound, *data, place=self.place, size=self.size, lengths=_lengths)
+            return one_run(
+                bound, *data, place=self.place, size=self.size, lengths=lengths, waits=True
+            )
         return many_runs(
             bound,
             data,
@@ -179,7 +184,7 @@ class Job(NamedTuple):
             size=self.size,
             wanted=wanted,
             place=self.place,
-            lengths=_lengths,
+            lengths=lengths,
         )
 
     def ask(self, question: Callable[[Setup, Data], HostFloat]) -> bool:

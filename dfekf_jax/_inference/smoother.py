@@ -61,7 +61,7 @@ def _described(setup: Setup, data: Data, means: Array, roots: Array) -> dict:
             "reading_covs": reading.expected_cov,
         }
 
-    earlier = jnp.arange(len(means))[:, None] < len(means) - 1
+    earlier = jnp.arange(means.shape[0])[:, None] < means.shape[0] - 1
     return lax.map(one, (at_readings(rows, rows.end), means, roots, earlier))
 
 
@@ -200,7 +200,8 @@ def _sample(
 ) -> tuple[tuple[Array, Flags], Verdict]:
     found = first_pass(setup, data)
     backward = found.filtered[1:-1], pick(found.regressions, slice(1, None))
-    mean, root, keys = found.means[-1], found.roots[-1], jax.random.split(key, len(found.predicted))
+    mean, root = found.means[-1], found.roots[-1]
+    keys = jax.random.split(key, found.predicted.shape[:1])
 
     def draw(key: PRNGKeyArray, columns: Matrix) -> Matrix:
         shape = columns.shape[1], samples, 1

@@ -167,9 +167,28 @@ def _columns(probes: list, count: int) -> np.ndarray:
     return np.array([probe[:2] for probe in probes]).reshape(-1, 2, count).transpose(1, 2, 0)
 
 
+def _by_differences(objective: Objective, point: Point, axes: np.ndarray) -> np.ndarray | None:
+    """The Hessian times the axes, if central differences of the gradient at two lengths agree."""
+    length, tolerance = (2e-3, 1e-4) if objective.eps < 1e-10 else (0.1, 1e-2)
+    estimates = []
+    for share in (length, length / 2):
+        probes = [_probe(objective, point, share * axis)[0] for axis in axes.T]
+        if any(probe is None or len(probe.sides) < 2 for probe in probes):
+            return None
+        moves, changes = _columns(probes, len(point.z))
+        estimates.append(changes @ np.linalg.lstsq(moves, axes)[0])
+    return (
+        estimates[0] if np.abs(axes.T @ (estimates[0] - estimates[1])).max() < tolerance else None
+    )
+
+
 def sharpened(objective: Objective, point: Point, shape: Curvature) -> Curvature:
-    """With exact second derivatives, unless they miss what the differences saw, such as a kink."""
-    products = objective.hessian_times(point, shape.axes) if shape.axes.size else None
+    """With accurate second derivatives, unless they miss what long probes saw, such as a kink."""
+    if not (shape.axes.size and objective.differentiable):
+        return shape
+    products = _by_differences(objective, point, shape.axes)
+    if products is None:  # only now is the second derivative worth compiling
+        products = objective.hessian_times(point, shape.axes)
     if products is None or not np.isfinite(products).all():
         return shape
     values, vectors = np.linalg.eigh((shape.axes.T @ products + products.T @ shape.axes) / 2)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compile.settings import library_settings
 from .._data.arrays import default_float
 from .._linalg.arrays import epsilon
 from .._model.black_box import NoDerivativeError
@@ -31,17 +32,17 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """Each core takes a share of the series. It remembers the lowest point that it has met."""
+    """On XLA, each core takes a share of the series. It remembers the lowest point that it has met."""
 
     def __init__(self, problem: Problem, facts: Facts, space: Coordinates) -> None:
         self.problem, self.facts, self.space = programs.on_device(problem), facts, space
         job = facts.job
         self.eps = max(epsilon(job.setup.dtype), epsilon(space.dtype))
         self.lowest: Point | None = None
-        self._reverse, self._differentiable = len(space.start) > _MAX_FORWARD, True
+        self._reverse, self.differentiable = len(space.start) > _MAX_FORWARD, True
         self._steps = self.eps**0.25 / 4 * space.box.scales
         self._programs: dict[tuple, Callable] = {}
-        runs, shares = job.runs or 1, count_shares(job.runs or 1, job.place)
+        runs, shares = job.runs or 1, count_shares(job.runs or 1, job.place, facts.has_kernel)
         self._count = None if shares == 1 else -(-runs // shares)
         self._firsts = range(0, runs, self._count or runs)
 
@@ -50,10 +51,11 @@ class Objective:
 
         def call(first: int) -> tuple[np.ndarray, Details]:
             key = fn, first, finer, even
-            if key not in self._programs:
-                share = Share(np.int32(first), np.bool_(finer), self._count, even)
-                self._programs[key] = Bound(fn, argument, self.problem, share)
-            numbers, details = self._programs[key](argument)
+            with library_settings():
+                if key not in self._programs:
+                    share = Share(np.int32(first), np.bool_(finer), self._count, even)
+                    self._programs[key] = Bound(fn, argument, self.problem, share)
+                numbers, details = self._programs[key](argument)
             return reraising(np.asarray, numbers, np.float64), details
 
         calls = [functools.partial(call, first) for first in self._firsts]
@@ -68,15 +70,15 @@ class Objective:
     def _evaluate(self, z: np.ndarray, finer: bool = False) -> tuple[np.ndarray, list[Details]]:
         """The loss, and after it the gradient if there is one."""
         values = self.space.values(z).astype(default_float())
-        slopes = self._differentiable and not (finer and self._reverse)
+        slopes = self.differentiable and not (finer and self._reverse)
         try:
             return self._run(programs.slopes if slopes else programs.value, values, finer)
         except Exception as error:
             if self.lowest is not None and came_from_callback(error):
                 # A box that has worked may refuse a far trial point, as a table does past its ends.
                 return np.array([np.inf]), self.lowest.details
-            if isinstance(error, NoDerivativeError) and self._differentiable:
-                self._differentiable = False
+            if isinstance(error, NoDerivativeError) and self.differentiable:
+                self.differentiable = False
             elif isinstance(error, TypeError) and "custom_vjp" in str(error) and not self._reverse:
                 self._reverse = True
             else:
@@ -122,8 +124,6 @@ class Objective:
 
     def hessian_times(self, point: Point, directions: np.ndarray) -> np.ndarray | None:
         """By automatic differentiation, or None if the model has no second derivative."""
-        if not self._differentiable:
-            return None
         values, slopes = self.space.values(point.z), self.space.slopes(point.z)
         pairs = (
             tuple(a.astype(default_float()) for a in (values, slopes * d)) for d in directions.T

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._data.arrays import Number, Numbers
-from .._data.clock import Times
+from .._data.clock import HostFloat, Times
 from .._data.series import Schedule, is_batch
-from .._inference.job import Data, Job, Setup
+from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
 from .._inference.options import Models, as_options
 from .._inference.passes import Verdict, forward
@@ -92,6 +92,11 @@ class Facts(NamedTuple):
     fixed_mesh: bool
     gaussian: bool
     readings: int
+    has_kernel: bool  # whether the native back end supports the drift and the observation
+
+
+def _has_kernel(setup: Setup, data: Data) -> HostFloat:
+    return HostFloat(unpack(setup, data)[0].has_kernel)
 
 
 def pose(
@@ -111,9 +116,8 @@ def pose(
         setup, data = job.setup, job.data
         model = setup.model if data.numbers is not None else opened([setup.model])[0]
         read = 0 if data.ys is None else int((~np.isnan(data.ys)).any(axis=2).sum())
-        facts.append(
-            Facts(job, setup.method.scheme.tol is None, model.observation_dist is None, read)
-        )
+        fixed, gaussian = setup.method.scheme.tol is None, model.observation_dist is None
+        facts.append(Facts(job, fixed, gaussian, read, job.runs is None or job.ask(_has_kernel)))
         if not is_plain(model):
             opaque.append(True)
             model, data = None, data._replace(numbers=None)

@@ -11,6 +11,7 @@ from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._compile.native.compiler import missing_support
 from .._data.timeline import Moment
 from .._linalg.arrays import Compact, Flags, Matrix, Vector, matmul
 from .._runtime.tracing import primitives_in
@@ -136,6 +137,12 @@ class System:
     @property
     def reading_opaque(self) -> bool:
         return self._calls_back(self.h)
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether the native back end supports the drift and the observation."""
+        both = jax.make_jaxpr(lambda now, x: (self.f(now, split(x)), self.h(now, split(x))))
+        return missing_support(both(*self._example).jaxpr) is None
 
     def _calls_back(self, fn: Callable[[Moment, Parts], Parts]) -> bool:
         jaxpr = jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr

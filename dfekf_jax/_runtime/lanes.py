@@ -89,9 +89,13 @@ def some_runs(data: PyTree, runs: Array) -> PyTree:
     return _map_own(lambda leaf: jnp.asarray(leaf).at[runs].get(mode="clip"), data)
 
 
-def count_shares(runs: int, place: Place) -> int:
-    """Into how many calls from as many threads XLA needs a batch split, if it is traced."""
-    return min(count_cores(), runs) if place is None and on_cpu() else 1
+def count_shares(runs: int, place: Place, has_kernel: bool) -> int:
+    """Into how many calls from as many threads a traced batch should be split.
+
+    A kernel takes every core by itself, but XLA keeps a loop on one.
+    """
+    is_on_xla = place is None and on_cpu() and not (has_kernel and native.is_chosen())
+    return min(count_cores(), runs) if is_on_xla else 1
 
 
 def _native(size: Size, place: Place, lengths: Lengths | None, waits: bool) -> Native | None:
@@ -122,9 +126,10 @@ def one_run(
     place: Place = None,
     size: Size = _SMALL,
     lengths: Lengths | None = None,
+    waits: bool = False,
 ) -> T:
     """Apply a program that gives one result, which comes without a run axis."""
-    how = _native(size, place, lengths, waits=lengths is not None)
+    how = _native(size, place, lengths, waits)
     return _call(_single, how, *move((data, program), place))
 
 

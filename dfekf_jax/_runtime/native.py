@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from .._compile import backend, selftest
 from .._compile.kernel import Conditions, Kernel, trace_context, with_length
 from .._compile.launch import Launch, all_results
-from .._compile.native.compiler import check_support
-from .._compile.native.graph import UnsupportedError, is_static
+from .._compile.native.compiler import missing_support
+from .._compile.native.graph import is_static
 from .._compile.operation import Arrays
 from .compiling import key_of, watch_of
 from .tracing import Static, rejoin, separate
@@ -110,10 +110,8 @@ def in_kernel(
         function = _Function(fn, static, data)
         kernel = _traced(function, types, general, conditions=conditions, lanes=lanes)
     function, traced = kernel.fn, [c for c in kernel.jaxpr.consts if isinstance(c, jax.core.Tracer)]
-    try:
-        check_support(kernel.jaxpr.jaxpr)
-    except UnsupportedError as error:
-        backend.fall_back(conditions.backend, error)
+    if missing := missing_support(kernel.jaxpr.jaxpr):
+        backend.fall_back(conditions.backend, missing)
         return None
     if traced:
         kernel = kernel.with_closure()

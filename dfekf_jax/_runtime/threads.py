@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
+from .._compile import backend
 from .callbacks import reraising
 
 T = TypeVar("T")
@@ -28,10 +29,10 @@ def side_by_side(calls: Sequence[Callable[[], T]], threads: int | None = None) -
     """The results of the calls, which must wait for whatever they start."""
     if len(calls) == 1:
         return [calls[0]()]
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    x64, device, chosen = jax.enable_x64.value, jax.default_device.value, backend.chosen.value
 
     def work(call: Callable[[], T]) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+        with jax.enable_x64(x64), jax.default_device(device), backend.chosen(chosen):  # per thread
             return call()
 
     pool = ThreadPoolExecutor(threads or len(calls))

@@ -36,7 +36,9 @@ def find_bound(
     if job.ask(_noise_reads_state):
         return "a noise level depends on the state, which reveals more than its recursion counts"
     try:
-        covs, unexplained = job.run(_bound, starts, states, known_start=known_start)
+        covs, unexplained = job.run(
+            _bound, starts, states, any_length=False, known_start=known_start
+        )
     except NoDerivativeError:
         return "a black box has no derivative"
     except TypeError as error:

@@ -270,9 +270,9 @@ def _advance(
             if job.data.indices is not None:
                 job = job._replace(data=job.data._replace(indices=job.data.indices + first))
             if name not in begun:
-                jax.block_until_ready(job.run(score, states, wanted=0))
+                jax.block_until_ready(job.run(score, states, wanted=0, any_length=False))
             clock = time.perf_counter()
-            scores = jax.device_get(job.run(score, states, wanted=wanted))
+            scores = jax.device_get(job.run(score, states, wanted=wanted, any_length=False))
             seconds = time.perf_counter() - clock
             new = slice(max(tallies[name].done - first, 0), wanted)
             scores = jax.tree.map(lambda field, new=new: field[new], scores)

@@ -75,7 +75,7 @@ def _agree(old: np.ndarray, new: np.ndarray, tolerance: np.ndarray) -> bool:
 
 
 def _at_readings(job: Job, states: np.ndarray) -> np.ndarray:
-    return np.asarray(job.run(_evaluate, states[None]))
+    return np.asarray(job.run(_evaluate, states[None], any_length=False))
 
 
 def _evaluate(setup: Setup, data: Data, states: Array) -> Array:
@@ -114,7 +114,8 @@ def _between_readings(
     line = line._replace(substeps=substeps)
     paths = np.stack([path, path, nudge(path, path), nudge(path, path)])
     signs = np.array([1, -1, 1, -1], path.dtype)
-    found = np.asarray(job._replace(data=job.data._replace(timeline=line)).run(_walk, paths, signs))
+    job = job._replace(data=job.data._replace(timeline=line))
+    found = np.asarray(job.run(_walk, paths, signs, any_length=False))
     values, sizes, twins = found[:, 0, :, :2], found[:, 1, :, :2], found[:, 0, :, 2:]
     return values, _tolerance(values, twins, sizes)
 

@@ -76,7 +76,7 @@ class Truth:
         for _ in range(10):
             states = np.asarray(self._simulate(0, 1, RungeKutta(max_step=step))[1][:1])
             if np.isfinite(states).all():
-                jacobians = job.run(_jacobians, states)
+                jacobians = job.run(_jacobians, states, any_length=False)
                 rate = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max()
                 if step * rate <= 1 / 8:
                     return RungeKutta(max_step=step)

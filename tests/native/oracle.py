@@ -7,12 +7,14 @@ checks those seeds, and prints each that fails.
 
 import ctypes
 import functools
+import gc
 import mmap
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from dfekf_jax._compile.kernel import Conditions, Kernel
 from dfekf_jax._compile.launch import Launch, all_results
@@ -23,7 +25,10 @@ from .programs import Program
 
 MODES = "alone", "vmap", "grad", "guarded"
 # XLA is only the oracle here, so it need not optimise.
-on_xla = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+_QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+if jax.__version_info__ < (0, 11):
+    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
+on_xla = functools.partial(jax.jit, compiler_options=_QUICKLY)
 
 
 def as_kernel(fn, lanes=8):
@@ -85,9 +90,15 @@ def gradient(fn):
     return lambda arrays: jax.grad(total)(arrays[:3], arrays[3:])
 
 
+def traced_once(program, reversible):
+    closed = jax.make_jaxpr(lambda arrays: program(arrays, reversible))(program.arguments())
+    jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
+    return lambda arrays: jax.core.eval_jaxpr(jaxpr, closed.consts, *arrays)
+
+
 def check(seed):
     program, mode = Program(seed), MODES[seed % len(MODES)]
-    arrays, fn, transform = program.arguments(), program, lambda fn: fn
+    arrays, fn, transform = program.arguments(), traced_once(program, mode == "grad"), lambda fn: fn
     if mode == "vmap":
         members = [program.arguments(member) for member in range((2, 8, 11)[seed % 3])]
         axes = [0 if k == 0 or seed >> (k + 2) & 1 else None for k in range(len(arrays))]
@@ -95,18 +106,25 @@ def check(seed):
         arrays = [each[0] if axis is None else np.stack(each) for axis, each in stacks]
         transform = functools.partial(jax.vmap, in_axes=(axes,))
     elif mode == "grad":
-        fn, transform = functools.partial(program, reversible=True), gradient
-    expected = on_xla(transform(fn))(arrays)
+        transform = gradient
     if mode == "guarded":
         targets = narrower_targets()
         found = run_guarded(fn, arrays, targets[seed // 4 % len(targets)], seed % 5 > 0)
     else:
         found = on_xla(transform(as_kernel(fn)))(arrays)
+    tolerance = 3e-4 if program.dtype == "float32" else 1e-10
+    try:
+        assert_same(found, on_xla(transform(fn))(arrays), tolerance)
+    except AssertionError:
+        # XLA merges nested dynamic slices, and then clamps only once. Step by step it is right.
+        assert_same(found, transform(fn)([jnp.asarray(a) for a in arrays]), tolerance)
+
+
+def assert_same(found, expected, tolerance):
     for a, b in zip(map(np.asarray, found), map(np.asarray, expected), strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)
         if a.dtype.kind == "f":
             scale = 1 + np.abs(b[np.isfinite(b)]).max(initial=0)
-            tolerance = 3e-4 if program.dtype == "float32" else 1e-10
             np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * scale)
         else:
             np.testing.assert_array_equal(a, b)
@@ -114,12 +132,14 @@ def check(seed):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(50_000, 50, 100)
     first, last = map(int, sys.argv[1:])
     for seed in range(first, last):
         try:
             check(seed)
         except Exception as error:
             print(seed, MODES[seed % 4], type(error).__name__, " ".join(str(error).split())[:200])
-        if seed % 100 == 99:
+        if seed % 500 == 499:
             print("checked", seed + 1, flush=True)
             jax.clear_caches()

@@ -15,22 +15,23 @@ from .schedule import schedule
 from .storage import simplify
 
 
-def check_support(jaxpr: Jaxpr) -> None:
-    """A quick look for primitives and types without a rule, before anything is compiled."""
+def missing_support(jaxpr: Jaxpr) -> str | None:
+    """A primitive or a type without a rule, if a quick look finds one."""
     seen, pending = {id(jaxpr)}, [jaxpr]
     while pending:
         for equation in pending.pop().eqns:
             name = equation.primitive.name
             if name not in RULES:
-                raise UnsupportedError(f"the primitive `{name}`")
+                return f"the primitive `{name}`"
             try:
                 for variable in equation.outvars:
                     dtype_of(variable.aval)  # type: ignore[arg-type]
             except UnsupportedError as error:
-                raise UnsupportedError(f"the primitive `{name}` with {error}") from None
+                return f"the primitive `{name}` with {error}"
             inner = [j for j in jaxprs_in_params(equation.params) if id(j) not in seen]
             seen.update(map(id, inner))
             pending += inner
+    return None
 
 
 def to_source(jaxpr: ClosedJaxpr, used: Sequence[int], vector_bytes: int) -> Source:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from .. import control, elementwise, views
-from ..graph import BOOL, Tensor, UnsupportedError
+from ..graph import BOOL, Map, Tensor, UnsupportedError
 from .table import Context, Tensors, rule
 
 _SAME_NAME = (
-    "add sub mul div rem max min neg abs sign sqrt floor ceil not and or xor nextafter clz "
+    "add sub div rem max min neg abs sign sqrt floor ceil not and or xor nextafter clz "
     "population_count shift_left shift_right_logical shift_right_arithmetic"
 )
 
@@ -33,6 +33,18 @@ def _total_order(c: Context, *operands: Tensor) -> Tensor:
     dtype = operands[0].dtype
     integer = np.dtype(f"i{dtype.itemsize}") if dtype.kind == "f" else dtype
     return c.b.map(c.name[:2], *(c.b.map("total_order", x, dtype=integer) for x in operands))
+
+
+@rule("mul")
+def _multiply(c: Context, x: Tensor, y: Tensor, **_: object) -> Tensor:
+    """As in XLA, a factor that was false gives zero, even beside an infinity or a NaN."""
+    x, y = c.b.convert(x, c.dtype), c.b.convert(y, c.dtype)
+    for factor, other in (x, y), (y, x):
+        node = factor.node
+        if isinstance(node, Map) and node.op == "convert" and node.operands[0].dtype == BOOL:
+            flags = views.reindex(node.operands[0], factor.shape, factor.indices)
+            return c.b.map("select", flags, other, 0)
+    return c.b.map("mul", x, y)
 
 
 @rule("add_any")

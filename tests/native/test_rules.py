@@ -1,0 +1,124 @@
+"""What the random programs are too small to reach."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from dfekf_jax._compile.native import machine
+from dfekf_jax._compile.native.compiler import to_source
+
+from .oracle import as_kernel, assert_same, narrower_targets, run_guarded
+
+
+def normal(*shape, dtype=float):
+    return np.random.default_rng(shape).normal(size=shape).astype(dtype)
+
+
+def source_of(fn, *arrays, vector_bytes=64):
+    jaxpr = jax.make_jaxpr(fn)(list(arrays))
+    return to_source(jaxpr, range(len(jaxpr.out_avals)), vector_bytes)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("sizes", [(37, 41, 29), (130, 7, 131), (1, 200, 67), (50, 61, 49)])
+def test_matrix_products_in_tiles_and_by_blas(sizes, dtype):
+    m, k, n = sizes
+    a, b = normal(2, m, k, dtype=dtype), normal(2, k, n, dtype=dtype)
+
+    def products(arrays):
+        a, b = arrays
+        return [a @ b, b[0].T @ a[1].T, jnp.einsum("bik,bjk->ij", a, a)]
+
+    expected = [r.astype(dtype) for r in map(np.asarray, products([a, b]))]
+    for target in narrower_targets():
+        assert_same(run_guarded(products, [a, b], target), expected, 100 * np.finfo(dtype).eps)
+    assert ("gemm" in source_of(products, a, b).text) == (min(m, 2 * k) >= 48)
+
+
+@pytest.mark.parametrize("shape", [(70, 70), (23, 40), (2, 9, 4), (1, 1)])
+def test_factorisations_agree_with_xla(shape):
+    def factors(arrays):
+        (a,) = arrays
+        square = a @ a.mT + jnp.eye(a.shape[-2])
+        return jax.tree.leaves(
+            [
+                jnp.linalg.qr(a),
+                jnp.linalg.qr(a, "complete"),
+                jnp.linalg.pinv(a),
+                jnp.linalg.svd(a)[1],
+                lax.linalg.lu(a),
+                jnp.linalg.inv(square),
+                jnp.linalg.cholesky(square),
+                jnp.linalg.cholesky(-square),
+                jnp.linalg.eigvalsh(square),
+                lax.linalg.triangular_solve(square, a.mT, transpose_a=True),
+            ]
+        )
+
+    a = normal(*shape)
+    assert_same(run_guarded(factors, [a], machine.host()), jax.jit(factors)([a]), 1e-9)
+
+
+def test_iterative_factorisations_of_nan_give_nan():
+    a = np.where(np.eye(5), np.nan, normal(5, 5))
+    found = as_kernel(lambda a: [*jnp.linalg.svd(*a), *jnp.linalg.eigh(*a)])([a])
+    assert all(np.isnan(x).all() for x in found)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 100, 1001])
+def test_sorting_is_stable_with_nan_last(size):
+    x = np.random.default_rng(size).choice([np.nan, -np.nan, np.inf, 0.0, -0.0, 1, -2], (size, 3))
+    (found,) = as_kernel(lambda a: [jnp.argsort(*a, axis=0)])([x])
+    np.testing.assert_array_equal(found, np.argsort(x, axis=0, kind="stable"))
+
+
+def test_keys_go_in_and_out_and_give_the_same_numbers():
+    def draws(arrays):
+        first, second = jax.random.split(arrays[0])
+        return [
+            second,
+            jax.random.uniform(first, (3, 5)),
+            jax.random.poisson(first, jnp.array([0.5, 4.0, 50.0])),
+            jax.random.permutation(first, 11),
+            jax.random.randint(first, (7,), -3, 100),
+        ]
+
+    key = jax.random.key(-(2**40) - 3)
+    for found, expected in zip(as_kernel(draws)([key]), draws([key]), strict=True):
+        assert (found == expected).all()
+
+
+def test_a_loop_updates_its_array_in_place():
+    def fill(arrays):
+        def one(i, x):
+            return x.at[i].set(x[i - 1] + 1).at[0].add(1)
+
+        return [lax.fori_loop(1, 9, one, arrays[0]).sum()]
+
+    x = np.zeros(100_000)
+    assert source_of(fill, x).needs.arena_bytes < 1.1 * x.nbytes
+    assert as_kernel(fill)([x])[0] == fill([jnp.asarray(x)])[0]
+
+
+def test_carries_that_swap_or_stay_are_not_overwritten():
+    def shuffle(arrays):
+        def one(carry, _):
+            a, b, kept = carry
+            return (b[::-1], a + kept.at[1].set(7), kept), a.at[0].set(b[1])
+
+        return jax.tree.leaves(lax.scan(one, tuple(arrays), length=4))
+
+    arrays = list(normal(3, 11))
+    assert_same(as_kernel(shuffle)(arrays), shuffle(arrays), 1e-15)
+
+
+def test_code_for_arm64_uses_its_vectors():
+    arm = machine.Target("aarch64-unknown-linux-gnu", "generic", "+neon")
+    source = source_of(
+        lambda a: [jnp.tanh(a[0] @ a[0]).sort()], normal(6, 6), vector_bytes=arm.vector_bytes
+    )
+    text = machine.assembly(source.text, arm)
+    assert "fmla" in text
+    assert ".2d" in text
