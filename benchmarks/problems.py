@@ -32,9 +32,9 @@ def example1() -> Problem:
     return _simulated("Example 1", dk.paper.example1(0.1), dk.paper.TIMES, 100, 64, "mean")
 
 
-def pendulum(step: float = 0.1) -> Problem:
-    """The README's model, with 100 readings of its angle."""
-    model = dk.Model(
+def pendulum_model() -> dk.Model:
+    """The README's."""
+    return dk.Model(
         drift=lambda t, x, args: jnp.array([x[1], -args["g"] * jnp.sin(x[0])]),
         diffusion=[0.0, 0.5],
         observation=lambda t, x, args: x[:1],
@@ -44,19 +44,23 @@ def pendulum(step: float = 0.1) -> Problem:
         args={"g": 9.81},
         t0=0,
     )
-    return _simulated("Pendulum", model, step * np.arange(1, 101), 10, 16, "draw")
+
+
+def pendulum(step: float = 0.1) -> Problem:
+    """With 100 readings of its angle."""
+    return _simulated("Pendulum", pendulum_model(), step * np.arange(1, 101), 10, 16, "draw")
 
 
 def _lorenz96(t: jax.Array, x: jax.Array, args: None) -> jax.Array:
     return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
 
 
-def lorenz96(n: int) -> Problem:
-    """Forcing 8, every second component read each 0.05 with unit noise, from the attractor."""
+def lorenz96_model(n: int) -> dk.Model:
+    """Forcing 8, every second component read with unit noise, from the attractor."""
     start = 8 + np.sin(np.arange(n))
     for _ in range(1000):
         start = start + 0.005 * np.asarray(_lorenz96(jnp.zeros(()), jnp.asarray(start), None))
-    model = dk.Model(
+    return dk.Model(
         drift=_lorenz96,
         diffusion=0.5,
         observation=lambda t, x, args: x[::2],
@@ -65,7 +69,11 @@ def lorenz96(n: int) -> Problem:
         initial_cov=1.0,
         t0=0,
     )
-    return _simulated(f"Lorenz-96, n = {n}", model, 0.05 * np.arange(1, 101), 20, 16, "draw")
+
+
+def lorenz96(n: int) -> Problem:
+    times = 0.05 * np.arange(1, 101)
+    return _simulated(f"Lorenz-96, n = {n}", lorenz96_model(n), times, 20, 16, "draw")
 
 
 def van_der_pol() -> Problem:

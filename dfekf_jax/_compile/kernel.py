@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -45,6 +46,18 @@ class Conditions(NamedTuple):
             yield
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes objects that stay, and looking for garbage among them takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 @dataclasses.dataclass(eq=False, repr=False)
 class Kernel:
     """`fn(arrays)`, which closes over no traced value. It is traced when it is first needed.
@@ -73,7 +86,7 @@ class Kernel:
 
     @functools.cached_property
     def jaxpr(self) -> ClosedJaxpr:
-        with self.conditions.restored():
+        with self.conditions.restored(), _without_collection():
             return jax.make_jaxpr(self.fn)(list(self.types))
 
     @property
@@ -90,7 +103,7 @@ class Kernel:
     def code(self, used: Positions) -> driver.Code:
         target = machine.host()
         if (used, target) not in self._codes:
-            with self.conditions.restored():
+            with self.conditions.restored(), _without_collection():
                 source = to_source(self.jaxpr, used, target.vector_bytes)
             self._codes[used, target] = driver.load(source, target)
         return self._codes[used, target]

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from .._compile.backend import on_xla
+from .._compile.backend import backend, on_xla
 from .._data.clock import HostFloat
 from .._data.labels import Columns
 from .._data.merge import Queries
@@ -25,6 +25,7 @@ from .._linalg.triangular import triangularise
 from .._method.forms import Form
 from .._method.method import Method
 from .._method.samplers import Sampler
+from .._model.closures import opened
 from .._model.model import Model
 from .._model.several import Differences, with_numbers
 from .._model.system import System, prior_of
@@ -189,7 +190,11 @@ class Job(NamedTuple):
 
     def ask(self, question: Callable[[Setup, Data], HostFloat]) -> bool:
         """What tracing tells of the model: a static answer, known under a transformation too."""
-        return bool(self._replace(runs=None).run(question))
+        setup = self.setup
+        if self.data.numbers is None:  # so that models that differ only in numbers share the answer
+            setup = setup._replace(model=opened([setup.model])[0])
+        with backend("xla"):  # there is nothing to run
+            return bool(self._replace(setup=setup, runs=None).run(question))
 
     @property
     def size(self) -> Size:

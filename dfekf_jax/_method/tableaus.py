@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Array
 
 from .._model.points import Points
@@ -88,6 +89,7 @@ EIGHTH_ORDER = Pair(
 # fmt: on
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _blend(slopes: list[Points], weights: Weights, step: Array) -> Points:
     """All points share each product of a weight and the step."""
     pairs = zip(slopes, weights, strict=True)

@@ -13,6 +13,7 @@ from .components import Parts, join, split
 T = TypeVar("T")
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Points:
     """Vectors at every sample point of every run. They add and scale like arrays."""

@@ -77,6 +77,7 @@ class System:
         drift = self._bind("drift", lambda f: as_state("drift", f, self.n, dtype))
         observation = self._bind("observation", lambda y: self._check_reading(y, m))
         self.f = self._within_bounds(by_components("drift", drift))
+        self._drift = jax.jit(functools.partial(at_points, self.f))
         self.h = self._within_bounds(by_components("observation", observation))
 
         if not callable(model.diffusion):
@@ -149,7 +150,7 @@ class System:
         return "pure_callback" in primitives_in(jaxpr)
 
     def drift(self, now: Moment, x: Points) -> Points:
-        return at_points(self.f, now, x)
+        return self._drift(now, x)
 
     def slopes(self, now: Moment, x: Matrix) -> Matrix:
         """`drift` on the columns of a matrix."""

@@ -1,0 +1,67 @@
+"""This checkout against another revision: python -m benchmarks.release REVISION [CASE ...]
+
+Each case of `cases.py` runs in new processes, in turn for the two. The best of two rounds counts.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .cases import CASES
+from .timing import machine, once, peak_megabytes
+
+ROOT = Path(__file__).parents[1]
+
+
+def child(name: str, folder: str) -> None:
+    path = Path(folder, f"{name}.npy")
+
+    def readings(make):
+        if not path.exists():
+            np.save(path, make())
+            sys.exit(print("null"))
+        return np.load(path)
+
+    call = CASES[name](readings)
+    first, value = once(call)
+    times = [once(call)[0]]
+    while sum(times) < 1 and len(times) < 30:
+        times.append(once(call)[0])
+    print(json.dumps([first, min(times), peak_megabytes(), float(value)]))
+
+
+def measure(tree: Path, name: str, folder: str) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.release", "--child", name, folder]
+    output = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1]) or measure(tree, name, folder)
+
+
+def main(revision: str, *names: str) -> None:
+    print(machine(), "\n\nEach pair is this checkout, then", revision)
+    print("\n| Case | First call, s | Ratio | Later calls, ms | Ratio | Peak, MB | Results differ by |")
+    print("|---" * 7 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", revision], cwd=ROOT, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"), dirs_exist_ok=True)
+        for name in names or CASES:
+            rounds = [[measure(tree, name, folder) for tree in (ROOT, Path(folder))] for _ in range(2)]
+            first, later, peak, value = np.min(rounds, axis=0).T
+            print(
+                f"| {name.replace('_', ' ')} | {first[0]:.1f}, {first[1]:.1f} "
+                f"| {first[1] / first[0]:.1f} | {1e3 * later[0]:.3g}, {1e3 * later[1]:.3g} "
+                f"| {later[1] / later[0]:.1f} | {peak[0]:.0f}, {peak[1]:.0f} "
+                f"| {abs(value[0] / value[1] - 1):.0e} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    child(*sys.argv[2:]) if sys.argv[1] == "--child" else main(*sys.argv[1:])
