@@ -37,9 +37,18 @@ def _simulated(readings: Readings, model: dk.Model, *arguments: object, **option
 
 
 def dosing_fit(readings: Readings) -> Call:
-    n, start = _worked("dosing", "_, assays"), {"absorption": 2.0, "elimination": 0.05, "volume": 50.0}
+    n, start = (
+        _worked("dosing", "_, assays"),
+        {"absorption": 2.0, "elimination": 0.05, "volume": 50.0},
+    )
     ys = _simulated(readings, n["patient"](n["truth"]), n["hours"])
     return lambda: dk.fit(n["patient"], start, n["hours"], ys, positive=True).log_likelihood
+
+
+def dosing(readings: Readings) -> Call:
+    n, grid = _worked("dosing", "_, assays"), np.linspace(0, 72, 289)
+    ys = _simulated(readings, model := n["patient"](n["truth"]), n["hours"])
+    return lambda: dk.smooth(model, n["hours"], ys, at=grid).log_likelihood
 
 
 def pendulum_fit(readings: Readings) -> Call:
@@ -103,7 +112,9 @@ def particles(readings: Readings) -> Call:
 
 def monte_carlo(readings: Readings) -> Call:
     model, methods = pendulum_model(), {"default": dk.Method()}
-    return lambda: dk.monte_carlo(jax.random.key(0), model, _TENTHS, methods, runs=500).armse["default"]
+    return lambda: dk.monte_carlo(jax.random.key(0), model, _TENTHS, methods, runs=500).armse[
+        "default"
+    ]
 
 
 def neural_drift(readings: Readings) -> Call:
@@ -133,8 +144,7 @@ def black_box(readings: Readings) -> Call:
 CASES = {
     case.__name__: case
     for case in (
-        dosing_fit,
-        pendulum_fit,
+        dosing,
         epidemic,
         attitude,
         reactors,
@@ -142,6 +152,8 @@ CASES = {
         smoother_of_16_states,
         particles,
         monte_carlo,
+        dosing_fit,
+        pendulum_fit,
         neural_drift,
         black_box,
     )

@@ -44,14 +44,18 @@ def measure(tree: Path, name: str, folder: str) -> list[float]:
 
 def main(revision: str, *names: str) -> None:
     print(machine(), "\n\nEach pair is this checkout, then", revision)
-    print("\n| Case | First call, s | Ratio | Later calls, ms | Ratio | Peak, MB | Results differ by |")
+    print("\n| Case | First call, s | Ratio | Later calls, ms | Ratio | Peak, MB | Difference |")
     print("|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", revision], cwd=ROOT, check=True, capture_output=True)
+        archive = subprocess.run(
+            ["git", "archive", revision], cwd=ROOT, check=True, capture_output=True
+        )
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"), dirs_exist_ok=True)
         for name in names or CASES:
-            rounds = [[measure(tree, name, folder) for tree in (ROOT, Path(folder))] for _ in range(2)]
+            rounds = [
+                [measure(tree, name, folder) for tree in (ROOT, Path(folder))] for _ in range(2)
+            ]
             first, later, peak, value = np.min(rounds, axis=0).T
             print(
                 f"| {name.replace('_', ' ')} | {first[0]:.1f}, {first[1]:.1f} "

@@ -1,18 +1,19 @@
-"""A function that runs as one native kernel, and those that JAX's transformations derive from it."""
+"""A function that runs as one native kernel, and those that transformations derive from it."""
 
 import contextlib
 import dataclasses
 import functools
 import gc
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
-from jax._src.config import trace_context
+from jax._src import config, util
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, unmapped_aval
 from jax.sharding import AbstractMesh
+from jaxtyping import Array
 
 from . import backend
 from .native import driver, machine
@@ -20,8 +21,6 @@ from .native.compiler import to_source
 from .native.graph import Size, is_static
 from .operation import Arrays, Function, with_changes
 from .settings import library_settings
-
-__all__ = ["Conditions", "Kernel", "Positions", "is_inexact", "trace_context", "with_length"]
 
 Positions: TypeAlias = tuple[int, ...]
 
@@ -48,7 +47,7 @@ class Conditions(NamedTuple):
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Tracing makes objects that stay, and looking for garbage among them takes a fifth of its time."""
+    """Tracing makes objects that stay. Looking for garbage among them takes a fifth of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -60,7 +59,7 @@ def _without_collection() -> Iterator[None]:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Kernel:
-    """`fn(arrays)`, which closes over no traced value. It is traced when it is first needed.
+    """`fn(arrays)`, traced when it is first needed. To be launched, it must have no `closure`.
 
     Attributes:
         types: Those of its arguments. A size may be symbolic, so that one kernel serves any.
@@ -118,10 +117,14 @@ class Kernel:
         }
         return lambda size: int(size._evaluate(known) if hasattr(size, "_evaluate") else size)
 
+    @property
+    def closure(self) -> dict[int, Array]:
+        """The traced values among the jaxpr's constants, by position."""
+        return {k: c for k, c in enumerate(self.jaxpr.consts) if isinstance(c, jax.core.Tracer)}
+
     def with_closure(self) -> "Kernel":
         """With the traced values that the function closes over as further arguments."""
-        closed, count = self.jaxpr, len(self.types)
-        traced = {k: c for k, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
+        closed, count, traced = self.jaxpr, len(self.types), self.closure
         jaxpr, constants = closed.jaxpr, with_changes(closed.consts, dict.fromkeys(traced))  # type: ignore[arg-type]
         positions = list(traced)
 
@@ -185,7 +188,7 @@ class Kernel:
 
 @functools.cache
 def _length(name: str) -> Size:
-    return jax.export.symbolic_shape(name, scope=_scope())[0]
+    return cast(Size, jax.export.symbolic_shape(name, scope=_scope())[0])
 
 
 @functools.cache
@@ -194,10 +197,20 @@ def _scope() -> jax.export.SymbolicScope:
 
 
 def with_length(aval: ShapedArray, axis: int, name: str) -> ShapedArray:
-    """The type with a symbolic length, "rows" or "readings". A length of one broadcasts, so stays."""
+    """The type with a symbolic length, "rows" or "readings". A length of one stays."""
     if not name or not is_static(aval.shape[axis]) or aval.shape[axis] < 2:
         return aval
     return aval.update(shape=(*aval.shape[:axis], _length(name), *aval.shape[axis + 1 :]))
+
+
+@util.cache()
+def cache_token() -> object:
+    """An object that changes with any setting that affects tracing, and on `jax.clear_caches`."""
+    return object()
+
+
+def jit_is_disabled() -> bool:
+    return config.disable_jit.value
 
 
 def is_inexact(aval: ShapedArray) -> bool:

@@ -6,13 +6,14 @@ Each result has the grid's axes in front. An argument has those along which it i
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
@@ -80,7 +81,7 @@ def _types(*avals: ShapedArray, launch: Launch) -> list[ShapedArray]:
     for aval in (launch.kernel.results[k] for k in launch.used):
         aval = aval.update(shape=tuple(map(evaluate, aval.shape)))
         for size in reversed(launch.grid):
-            aval = unmapped_aval(size, 0, aval)
+            aval = cast(ShapedArray, unmapped_aval(size, 0, aval))
         results.append(aval)
     return results
 
@@ -108,7 +109,8 @@ def _jvp(primals: Arrays, tangents: list, *, launch: Launch) -> tuple[Arrays, li
 
 
 def _transpose(cotangents: list, *arrays: Array, launch: Launch) -> list:
-    kernel, pulled = launch.kernel, [None] * len(arrays)
+    kernel = launch.kernel
+    pulled: list[Array | None] = [None] * len(arrays)
     pairs = zip(launch.used, cotangents, strict=True)
     given = {k: cotangent for k, cotangent in pairs if not isinstance(cotangent, ad.Zero)}
     linear = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
@@ -176,8 +178,8 @@ def _without_unused(is_used: list[bool], equation: JaxprEqn) -> tuple[list[bool]
 
 
 def _lower_to_xla(
-    ctx: mlir.LoweringRuleContext, *operands: object, launch: Launch, in_turn: bool = False
-) -> Sequence[object]:
+    ctx: mlir.LoweringRuleContext, *operands: ir.Value, launch: Launch, in_turn: bool = False
+) -> Sequence[ir.Value]:
     in_jax: Function = functools.partial(launch.in_jax, in_turn=in_turn)
     return mlir.lower_fun(lambda *arrays: in_jax(list(arrays)))(ctx, *operands)
 
@@ -188,7 +190,9 @@ def _strides(aval: ShapedArray, mapped: Mapped) -> list[int]:
     return [m * itemsize * math.prod(aval.shape[k:]) for m, k in zip(mapped, ends, strict=True)]
 
 
-def _lower(ctx: mlir.LoweringRuleContext, *operands: object, launch: Launch) -> Sequence[object]:
+def _lower(
+    ctx: mlir.LoweringRuleContext, *operands: ir.Value, launch: Launch
+) -> Sequence[ir.Value]:
     kernel, module = launch.kernel, ctx.module_context
     if module.lowering_parameters.for_export:
         return _lower_to_xla(ctx, *operands, launch=launch, in_turn=True)
@@ -202,14 +206,15 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: object, launch: Launch) -> 
         return _lower_to_xla(ctx, *operands, launch=launch, in_turn=not is_split)
     module.add_keepalive(code)
     mapped = [*launch.mapped, *[(True,) * len(launch.grid)] * len(launch.used)]
+    avals = cast(list[ShapedArray], [*ctx.avals_in, *ctx.avals_out])
     plan = code.plan(
-        kernel.sizes([aval.shape for aval in ctx.avals_in]),
+        kernel.sizes([aval.shape for aval in avals[: len(operands)]]),
         launch.grid,
-        list(map(_strides, [*ctx.avals_in, *ctx.avals_out], mapped)),
+        list(map(_strides, avals, mapped)),
         kernel.conditions.cores,
         launch.interruptible,
     )
-    return jax.ffi.ffi_lowering(driver.TARGET)(ctx, *operands, plan=plan)
+    return cast(list[ir.Value], jax.ffi.ffi_lowering(driver.TARGET)(ctx, *operands, plan=plan))
 
 
 _primitive = Primitive("dfekf_kernel")

@@ -43,7 +43,7 @@ def _fault() -> str | None:
 
 
 def _run() -> None:
-    """Two threads, a vector with idle lanes, a function with a lane for the C library, and a sum."""
+    """Two threads, a vector with idle lanes, a lane for the C library, and a sum."""
     x = np.linspace(-3, 3, 22).reshape(2, 11)
     x[1, 4] = -720
 

@@ -32,8 +32,9 @@ from .._model.distributions import is_count
 from .._model.events import jumps
 from .._model.maps import Maps
 from .._model.model import Model
+from .._runtime.blocks import Single
 from .._runtime.devices import find_place
-from .._runtime.lanes import Single, one_run
+from .._runtime.lanes import one_run
 from .._runtime.tracing import is_traced, namespace, replaced, unchecked
 from .job import Data, Setup, unpack
 from .options import Gate, Options

@@ -32,8 +32,8 @@ from .._method.transforms import Jacobian
 from .._model.distributions import is_count
 from .._model.model import Model, active_sources, check_model
 from .._model.several import stack_models
+from .._runtime.blocks import Single
 from .._runtime.devices import find_place, on_cpu
-from .._runtime.lanes import Single
 from .._runtime.limits import check_memory
 from .._runtime.tracing import HostOrTraced, is_eager, is_traced, namespace, replaced
 from . import sampling

@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """On XLA, each core takes a share of the series. It remembers the lowest point that it has met."""
+    """It remembers the lowest point that it has met. On XLA, each core takes a share of runs."""
 
     def __init__(self, problem: Problem, facts: Facts, space: Coordinates) -> None:
         self.problem, self.facts, self.space = programs.on_device(problem), facts, space

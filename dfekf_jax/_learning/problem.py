@@ -22,7 +22,7 @@ from .._linalg.arrays import diagonal
 from .._method.method import AnyMethod, Method, refuse_sampler
 from .._model.closures import is_plain, opened
 from .._model.model import Model
-from .._runtime.lanes import some_runs
+from .._runtime.blocks import some_runs
 from .._runtime.recipes import record
 from .coordinates import filled
 

@@ -1,9 +1,8 @@
 """A function of pytrees as a native kernel. One kernel serves series and batches of every size."""
 
-import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 from jax.core import ShapedArray
@@ -12,7 +11,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from .._compile import backend, selftest
-from .._compile.kernel import Conditions, Kernel, trace_context, with_length
+from .._compile.kernel import Conditions, Kernel, cache_token, jit_is_disabled, with_length
 from .._compile.launch import Launch, all_results
 from .._compile.native.compiler import missing_support
 from .._compile.native.graph import is_static
@@ -21,6 +20,7 @@ from .compiling import key_of, watch_of
 from .tracing import Static, rejoin, separate
 
 T = TypeVar("T")
+Types: TypeAlias = tuple[ShapedArray, ...]
 
 
 class Native(NamedTuple):
@@ -40,7 +40,7 @@ class Native(NamedTuple):
 
 def is_chosen() -> bool:
     """Whether calls on a CPU should try native kernels."""
-    return backend.current() != "xla" and not jax.config.jax_disable_jit and selftest.is_working()
+    return backend.current() != "xla" and not jit_is_disabled() and selftest.is_working()
 
 
 class _Function(Generic[T]):
@@ -50,7 +50,7 @@ class _Function(Generic[T]):
         self._fn, self._static = fn, static
         self._is_data = [leaf is not None for leaf in data]
         self.watch = watch_of(static)
-        self.structure: PyTreeDef | None = None  # of the result
+        self.structure: PyTreeDef  # of the result, once it has been traced
 
     def __call__(self, arrays: Arrays) -> Arrays:
         left = iter(arrays)
@@ -64,18 +64,26 @@ class _Function(Generic[T]):
 _kernels: weakref.WeakValueDictionary[Hashable, Kernel] = weakref.WeakValueDictionary()
 
 
-def _traced(
-    function: _Function, types: list[ShapedArray], general: list[ShapedArray], **options: object
+def _kernel_of(
+    fn: Callable, static: Static, data: list, types: Types, general: Types, how: Native
 ) -> Kernel:
-    make = functools.partial(Kernel, function, **options)
+    """For the `general` types if it can be traced so. It is kept unless it closes over tracers."""
+    conditions = Conditions.now(how.cores)
+    key = key_of(fn, static), conditions, how.lanes, cache_token()
+    known = _kernels.get((key, general)) or _kernels.get((key, types))
+    if known and cast(_Function, known.fn).watch.is_current():
+        return known
+    function = _Function(fn, static, data)
     if general != types and not function.watch.tracers:
         try:
-            kernel = make(general)
-            if not any(isinstance(c, jax.core.Tracer) for c in kernel.jaxpr.consts):
+            if not (kernel := Kernel(function, general, conditions, how.lanes)).closure:
+                _kernels[key, general] = kernel
                 return kernel
         except Exception:  # it needs the lengths themselves, or it will raise this again
             backend.LOG.debug("A kernel is compiled for one length only.", exc_info=True)
-    return make(types)
+    if not (kernel := Kernel(function, types, conditions, how.lanes)).closure:
+        _kernels[key, types] = kernel
+    return kernel
 
 
 def in_kernel(
@@ -94,41 +102,26 @@ def in_kernel(
         mapped: Which of the arguments' first leaves have that axis.
     """
     data, static = separate(arguments)
-    arrays, flags, types, general = [], [], [], []
-    for k, leaf in enumerate(data):
-        if leaf is not None:
-            flags.append(k < len(mapped) and mapped[k])
-            arrays.append(leaf)
-            types.append(_type_of(leaf, flags[-1]))
-            general.append(with_length(types[-1], 1, names[k] if k < len(names) else ""))
+    given = [k for k, leaf in enumerate(data) if leaf is not None]
+    arrays, flags = [data[k] for k in given], [k < len(mapped) and mapped[k] for k in given]
+    types = tuple(map(_type_of, arrays, flags))
     if not all(is_static(*aval.shape) for aval in types):  # `jax.export` is tracing
         return None
-    conditions, lanes = Conditions.now(how.cores), how.lanes if blocks is None else 1
-    keys = [(key_of(fn, static), *t, conditions, lanes, trace_context()) for t in (general, types)]
-    kernel = _kernels.get(keys[0]) or _kernels.get(keys[1])
-    if kernel is None or not kernel.fn.watch.is_current():
-        function = _Function(fn, static, data)
-        kernel = _traced(function, types, general, conditions=conditions, lanes=lanes)
-    function, traced = kernel.fn, [c for c in kernel.jaxpr.consts if isinstance(c, jax.core.Tracer)]
-    if missing := missing_support(kernel.jaxpr.jaxpr):
-        backend.fall_back(conditions.backend, missing)
-        return None
-    if traced:
-        kernel = kernel.with_closure()
-        arrays, flags = [*arrays, *traced], [*flags, *[False] * len(traced)]
-    else:
-        _kernels[keys[kernel.types != general]] = kernel
-    grid = () if blocks is None else (blocks,)
-    launch = Launch(
-        kernel,
-        grid,
-        tuple((flag,) * len(grid) for flag in flags),
-        all_results(kernel),
-        how.interruptible,
+    general = tuple(
+        with_length(aval, 1, names[k]) if k < len(names) else aval
+        for k, aval in zip(given, types, strict=True)
     )
-    return (jax.tree.unflatten(function.structure, launch(arrays)),)
+    kernel = _kernel_of(fn, static, data, types, general, how._replace(lanes=1) if blocks else how)
+    if missing := missing_support(kernel.jaxpr.jaxpr):
+        backend.fall_back(kernel.conditions.backend, missing)
+        return None
+    structure, closure = cast(_Function, kernel.fn).structure, list(kernel.closure.values())
+    kernel, grid = kernel.with_closure() if closure else kernel, (blocks,) if blocks else ()
+    along = tuple((flag,) * len(grid) for flag in [*flags, *[False] * len(closure)])
+    results = Launch(kernel, grid, along, all_results(kernel), how.interruptible)(arrays + closure)
+    return (jax.tree.unflatten(structure, results),)
 
 
 def _type_of(leaf: Array, is_mapped: bool) -> ShapedArray:
     aval = jax.typeof(leaf)
-    return mapped_aval(aval.shape[0], 0, aval) if is_mapped else aval
+    return cast(ShapedArray, mapped_aval(aval.shape[0], 0, aval) if is_mapped else aval)

@@ -143,10 +143,9 @@ def steep(p, r):
     x, y = jnp.clip(x, -4, 4), jnp.clip(p.shaped(x.shape, x.dtype, exact=True).array, -3, 3)
     unary = [jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sin, jnp.cos, jnp.tan, jnp.sqrt, lax.rsqrt]
     unary += [jnp.cosh, jnp.sinh, jnp.cbrt, jnp.exp2, special.erfc, lambda x: x**3, lambda x: x**-2]
-    unary += [
-        lambda x: fn(x / 4.25) for fn in [r.choice([jnp.arcsin, jnp.arctanh, special.erfinv])]
-    ]
-    unary += [lambda x: fn(abs(x) + 0.5) for fn in [r.choice([special.gammaln, special.digamma])]]
+    inverse = r.choice([jnp.arcsin, jnp.arctanh, special.erfinv])
+    gamma = r.choice([special.gammaln, special.digamma])
+    unary += [lambda x: inverse(x / 4.25), lambda x: gamma(abs(x) + 0.5)]
     binary = [lax.div, lambda x, y: abs(x) ** y, lambda x, y: jnp.arctan2(x + 0.125, y + 0.125)]
     return Value(r.choice(unary)(x) if r.random() < 0.7 else r.choice(binary)(x, y), ROUNDED)
 

@@ -62,8 +62,8 @@ def test_a_program_from_the_persistent_cache_finds_its_kernel(tmp_path):
         "JAX_LOG_COMPILES": "1",
         "DFEKF_BACKEND": "native",
     }
-    assert "cache hit for 'jit__single'" not in run_script("", **settings)
-    assert "cache hit for 'jit__single'" in run_script("", **settings)
+    assert "cache hit for 'jit_single'" not in run_script("", **settings)
+    assert "cache hit for 'jit_single'" in run_script("", **settings)
 
 
 def test_a_failed_allocation_is_an_error():

@@ -1,1 +1,1 @@
-"""A compiler from a jaxpr to one function of machine code. docs/compiler.md describes its stages."""
+"""A compiler from a jaxpr to one function of machine code. docs/compiler.md has its stages."""

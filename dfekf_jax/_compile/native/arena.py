@@ -51,7 +51,7 @@ def lifetimes(program: Region, steps: Schedule, storage: Storage) -> dict[Node, 
 
 
 def place(arrays: Sequence[tuple[Lifetime, int]], start: int = 0) -> tuple[list[int], int]:
-    """The offsets of arrays with these lifetimes and sizes in bytes, by first fit, and their end."""
+    """The offsets of arrays with these lifetimes and sizes in bytes, by first fit, and the end."""
     offsets, end = [0] * len(arrays), start
     taken: list[tuple[int, int, int]] = []  # from, to, last step
     for i in sorted(range(len(arrays)), key=lambda i: (arrays[i][0].first, -arrays[i][1])):

@@ -87,9 +87,10 @@ class Builder:
         if dtype is None:
             dtype = BOOL if op in _PREDICATES else tensors[-1].dtype
         simpler = folded(op, tensors, dtype)
+        if isinstance(simpler, Tensor):
+            return simpler
         if simpler is not None:
-            is_tensor = isinstance(simpler, Tensor)
-            return simpler if is_tensor else views.broadcast(self.constant(simpler), shape)
+            return views.broadcast(self.constant(simpler), shape)
         order = _order_of_axes(tensors)
         space = tuple(views.transpose(x, order) for x in tensors)
 

@@ -137,13 +137,13 @@ def _aligned(constants: bytes) -> np.ndarray:
 
 @contextlib.contextmanager
 def stopping_on_interrupt() -> Iterator[None]:
-    """Have Ctrl-C stop interruptible kernels. Python acts on a signal only between its own steps."""
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
+    """Have Ctrl-C stop interruptible kernels, which Python's own handler would wait for."""
     with _lock:
         driver = _driver()
     driver.interrupted.value = 0
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
     handler = _set_handler(signal.SIGINT, driver.on_interrupt)
     try:
         yield

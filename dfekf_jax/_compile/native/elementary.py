@@ -176,7 +176,7 @@ def _erf_inv_coefficients() -> list[float]:
 
 
 def _erf_inv(x: Value) -> Pair:
-    """x times a polynomial in w = -log(1 - x²), as in Giles, "Approximating the erfinv function"."""
+    """x times a polynomial in w = -log(1 - x²), as in Giles (GPU Computing Gems, 2011)."""
     logarithm, _ = _log((-x + 1) * (x + 1))
     value = x * _polynomial(_fma(logarithm, -1 / _CENTRE, -1), _erf_inv_coefficients())
     return value, abs(x) < math.sqrt(-math.expm1(-2 * _CENTRE))

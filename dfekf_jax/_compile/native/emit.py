@@ -33,7 +33,7 @@ class Needs(NamedTuple):
     late: list[tuple[Lifetime, Size]]  # the others, with their bytes
 
     def at(self, evaluate: Callable[[Size], int]) -> tuple[int, list[int], list[int]]:
-        """The arena's size in bytes, `sizes` and `offsets`, given the value of each symbolic size."""
+        """The arena's size in bytes, `sizes` and `offsets`, given each symbolic size."""
         arrays = [(lifetime, evaluate(size)) for lifetime, size in self.late]
         offsets, end = arena.place(arrays, self.arena_bytes)
         return end + arena.SLACK, [evaluate(size) for size in self.sizes], offsets

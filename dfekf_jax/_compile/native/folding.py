@@ -25,9 +25,9 @@ _EXACT: dict[str, Callable[..., np.generic]] = {
 }
 
 
-def known_value(x: Tensor) -> np.ndarray | None:
+def known_value(x: Tensor) -> np.generic | None:
     """The scalar that fills x, if it is a constant."""
-    return x.node.value if isinstance(x.node, Constant) and not x.indices else None
+    return x.node.value.flat[0] if isinstance(x.node, Constant) and not x.indices else None
 
 
 def folded(op: str, operands: Sequence[Tensor], dtype: np.dtype) -> Tensor | np.generic | None:
@@ -38,7 +38,7 @@ def folded(op: str, operands: Sequence[Tensor], dtype: np.dtype) -> Tensor | np.
         return operands[1 if first else 2]
     if first is not None and op == "convert" and (first.dtype.kind != "f" or dtype.kind == "f"):
         with np.errstate(over="ignore"):
-            return first.astype(dtype)[()]
+            return first.astype(dtype)
     if op in _EXACT and all(value is not None and value.dtype.kind != "f" for value in values):
         return _EXACT[op](*values)
     if op == "select" and operands[1] == operands[2]:
@@ -50,5 +50,5 @@ def folded(op: str, operands: Sequence[Tensor], dtype: np.dtype) -> Tensor | np.
     if op in ("and", "or") and dtype.kind == "b":
         for value, other in zip(values, reversed(operands), strict=True):
             if value is not None:
-                return other if bool(value) == (op == "and") else value[()]
+                return other if bool(value) == (op == "and") else value
     return None

@@ -93,7 +93,7 @@ class Memory:
         """A scalar if x is the same in all lanes. `read` gives the values of its offsets."""
         f, owner, lanes = self._f, self._storage(x.node), point.vector.lanes
         if isinstance(owner, Constant) and not owner.shape:
-            return f.constant(owner.value[()], x.dtype)
+            return f.constant(owner.value.item(), x.dtype)
         address, dtype = self._address(x, point, read), _stored(x.dtype)
         if isinstance(owner, Iota):
             first = f.constant(address.constant)

@@ -105,7 +105,7 @@ class _Nest:
 
     def _tile(self, tile: Tile, _: list[Value]) -> list[Value]:
         def accumulate(points: Tile, totals: list[Value]) -> list[Value]:
-            totals, loaded, each = list(totals), {}, len(points) // len(tile)
+            totals, loaded, each = list(totals), dict[tuple, Value](), len(points) // len(tile)
             for k in sorted(range(len(points)), key=lambda k: k % each):
                 first = k // each * len(self.reductions)
                 own = slice(first, first + len(self.reductions))
@@ -136,7 +136,9 @@ class _Nest:
         value = {"mul": 1, "and": -1, "max": low, "min": high}.get(s.op, 0)
         return self.f.constant(value, dtype, self.vector.lanes)
 
-    def _statements(self, point: Point, totals: list[Value], loaded: dict) -> list[Value]:
+    def _statements(
+        self, point: Point, totals: list[Value], loaded: dict[tuple, Value]
+    ) -> list[Value]:
         """Run the group at one point. Returns its reductions' totals with that point's terms."""
         values: dict[Node, Value] = {}
         lanes, old, new = self.vector.lanes, iter(totals), []

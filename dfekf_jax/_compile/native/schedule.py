@@ -132,5 +132,5 @@ def _order(region: Region, storage: Storage) -> list[Step]:
         placed[statement] = level, step
         for owner, access in accesses:
             later[owner].append(access)
-    in_order = sorted(reversed(placed.values()), key=lambda place: -place[0])
+    in_order = sorted((placed[s] for s in region.statements), key=lambda place: -place[0])
     return list(dict.fromkeys(step for _, step in in_order))
