@@ -10,7 +10,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from .cases import CASES
@@ -67,5 +66,4 @@ def main(revision: str, *names: str) -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     child(*sys.argv[2:]) if sys.argv[1] == "--child" else main(*sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Every Python block in the README and the docs runs, page by page."""
+"""Every Python block in the README and the docs runs, page by page, on native kernels."""
 
 import re
 
@@ -27,7 +27,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for block in PAGES[page]:
-        exec(compile(block, page, "exec"), names)
+        with dk.backend("auto" if "black_box" in block else "native"):
+            exec(compile(block, page, "exec"), names)
     plt.close("all")
 
 
