@@ -45,7 +45,8 @@ def tune_alpha(
     """Return `method` with the alpha that suits the data best.
 
     The objective is flat for large alpha, and rough for a model that is not smooth. So alpha is
-    scanned from 0.01 up to its default, and then ever more finely around the best value.
+    scanned from 0.01 up to its default, and then ever more finely around the best value. If none
+    beats the default, a `method` without an alpha is returned as it is.
 
     Args:
         model: The equations and the prior.
@@ -98,6 +99,8 @@ def tune_alpha(
         verdict = run(default)[1]
         raise_on_failure(None, verdict.status, verdict.failed_at, job.setup.method)
     worthwhile = untuned - loss(best) > max(1e-6, 100 * epsilon(job.setup.dtype) * abs(loss(best)))
+    if not worthwhile and method.transform.alpha is None:
+        return method
     return with_alpha(np.exp(best) if worthwhile else largest)
 
 

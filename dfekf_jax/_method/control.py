@@ -95,9 +95,9 @@ class Controller(NamedTuple):
             slow & error.modest
         )
         passed = self.done + share >= self.trouble
-        crossed = jnp.where(
-            self.kinks > 0, self.kinks + jnp.where(error.kinked, _CROSSING, 0 - passed), 0
-        )
+        # What even the shortest step cannot resolve is a kink too.
+        known = (self.kinks > 0) | (forced & error.modest)
+        crossed = jnp.where(known, self.kinks + jnp.where(error.kinked, _CROSSING, 0 - passed), 0)
         kinks = jnp.where(accepted, crossed, met).clip(0, _MAX_KINKS).astype(jnp.int32)
 
         growth = jnp.where(

@@ -129,6 +129,7 @@ def with_sharding(tree: T, spec: PartitionSpec, mesh: Mesh | AbstractMesh | None
         if not isinstance(leaf, jax.Array):
             return leaf
         own = jax.typeof(leaf).sharding.mesh if mesh is None else mesh
+        own = jax.sharding.get_abstract_mesh() if own.empty else own
         if AxisType.Explicit not in own.axis_types:
             return leaf
         return jax.sharding.reshard(leaf, NamedSharding(own, spec))

@@ -72,7 +72,7 @@ def test_fit_tunes_alpha_with_the_noise():
 
 
 def test_alpha_keeps_its_default_where_it_plays_no_part():
-    assert dk.tune_alpha(spring(), TIMES, YS, COARSE).transform.alpha == 1000
+    assert dk.tune_alpha(spring(), TIMES, YS, COARSE) is COARSE
     with pytest.raises(ValueError, match="`gate` cannot"):
         dk.tune_alpha(spring(), TIMES, YS, gate=0.9)
     with pytest.raises(ValueError, match="needs the DerivativeFree"):

@@ -143,7 +143,9 @@ def test_one_run_shares_its_members_among_the_devices():
     method = dk.Particles(8 * 4096, key=jax.random.key(0), scheme=dk.EulerMaruyama(1))
     shared = dk.filter(base(), [1, 2], [3, -1], method)
     assert len(shared.final.members.sharding.device_set) == 8
-    close(shared.means, jax.jit(lambda: dk.filter(base(), [1, 2], [3, -1], method).means)())
+    with dk.backend("xla"):  # as the shared members are, whose draws then agree to the last digit
+        alone = jax.jit(lambda: dk.filter(base(), [1, 2], [3, -1], method).means)()
+    close(shared.means, alone)
     assert dk.forecast(base(), shared.final, [3], method).ok
 
 
