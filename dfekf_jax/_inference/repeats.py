@@ -11,6 +11,7 @@ import jax
 from jax.tree_util import Partial, all_leaves
 from jaxtyping import PyTree
 
+from .._compile import backend
 from .._method.method import AnyMethod
 from .._model.model import Model
 from .._runtime.compiling import Bound
@@ -62,7 +63,8 @@ class Step(Generic[T]):
         if not is_unplaced(*arrays):
             return
         self._owners = model, method, held["_form"]
-        self._key = program, gate, jax.enable_x64.value, *map(id, self._owners), *map(_kind, arrays)
+        settings = jax.enable_x64.value, backend.current()
+        self._key = program, gate, settings, *map(id, self._owners), *map(_kind, arrays)
         known = _known.get(self._key)
         if known is not None and known.is_current():
             self.setup, self._bound = known.setup, known.program

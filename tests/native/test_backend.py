@@ -80,6 +80,14 @@ def test_a_rule_that_refuses_its_parameters_falls_back_too():
         dk.filter(model, TIMES, YS, FIXED)
 
 
+def test_a_repeated_online_step_follows_the_choice():
+    model = with_drift(convolving)
+    with dk.backend("auto"):
+        state = dk.predict(model, dk.predict(model, dk.init(model), 1.0, FIXED), 2.0, FIXED)
+    with dk.backend("native"), pytest.raises(NotImplementedError):
+        dk.predict(model, state, 3.0, FIXED)
+
+
 def test_a_users_jit_follows_the_choice_and_an_export_holds_no_kernel():
     score = jax.jit(lambda ys: dk.log_likelihood(spring(), TIMES, ys, FIXED))
     with dk.backend("xla"):

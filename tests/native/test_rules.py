@@ -90,6 +90,14 @@ def test_keys_go_in_and_out_and_give_the_same_numbers():
         assert (found == expected).all()
 
 
+def test_gamma_variates_are_those_of_xla():
+    def draws(arrays):
+        return [jax.random.gamma(*arrays), jax.random.t(arrays[0], 3.0, (5,))]
+
+    arrays = [jax.random.key(1), np.array([0.3, 1, 40])]
+    assert_same(as_kernel(draws)(arrays), draws(arrays), 1e-12)
+
+
 def test_a_loop_updates_its_array_in_place():
     def fill(arrays):
         def one(i, x):

@@ -3,14 +3,16 @@
 The counter of an element is its position in row-major order. See `jax._src.prng`.
 """
 
+import functools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from .. import views
 from ..builder import Builder
 from ..graph import Shape, Tensor, UnsupportedError
-from .table import KEY, Context, Tensors, rule
+from .table import KEY, Context, Tensors, rule, translate
 
 _WORD = np.dtype(np.uint32)
 
@@ -68,6 +70,13 @@ def _bits(c: Context, keys: Tensor, *, bit_width: int, **_: object) -> Tensor:
         raise UnsupportedError("several streams")
     bits = _hashed(c.b, keys, c.shape)
     return bits if bit_width == 64 else c.b.convert(c.b.map("xor", *_words(c.b, bits)), c.dtype)
+
+
+@rule("random_gamma")
+def _gamma(c: Context, *operands: Tensor, **parameters: bool) -> Tensors:
+    """JAX's own sampler, which is written in primitives that have rules."""
+    sample = functools.partial(c.equation.primitive.impl, **parameters)
+    return translate(c.b, jax.make_jaxpr(sample)(*(x.aval for x in c.equation.invars)), operands)
 
 
 @rule("threefry2x32")
