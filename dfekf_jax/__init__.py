@@ -3,6 +3,7 @@
 from . import paper, plot
 from ._compile.backend import backend
 from ._data.status import Status
+from ._inference import exporting as _exporting  # noqa: F401  (registers our classes with JAX)
 from ._inference.filter import (
     FilterResult,
     Forecast,

@@ -15,7 +15,7 @@ from .oracle import bent
 ROOT = Path(__file__).parents[1]
 SQUARE_ROOT_FORMS = {"one_qr": dk.Cholesky(), "two_qr": dk.Cholesky("two_qr"), "svd": dk.SVD()}
 FORMS = SQUARE_ROOT_FORMS | {"plain": dk.Conventional(), "plain_svd": dk.Conventional("svd")}
-close = functools.partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-9)
+close = functools.partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-9, equal_nan=False)
 
 
 def linear_drift(t, x, args):

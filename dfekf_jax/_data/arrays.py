@@ -46,19 +46,46 @@ def working_dtype(*values: object) -> np.dtype:
 
 
 def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
-    """A NumPy array, or a JAX array if `value` is traced. Every kind of gap becomes NaN."""
+    """A NumPy array, or a JAX array if `value` is traced. Every kind of gap becomes NaN.
+
+    It never shares the caller's NumPy memory, which JAX may adopt and read after a call's return.
+    """
     if type(value) is np.ndarray and value.dtype == dtype:
-        return value
+        return value.copy()
     if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
         return jnp.asarray(value, dtype)
     array = _to_numpy(name, value)
+    if array.dtype.kind in "SU" and array.size:
+        _refuse_text(name, array)
     if array.dtype.kind in "cmMSU":
         raise ValueError(f"`{name}` must hold real numbers, but its type is {array.dtype}.")
     with np.errstate(over="ignore"):  # what overflows is caught where finite values are required
-        return array.astype(dtype, copy=False)
+        return array.astype(dtype, copy=not isinstance(value, jax.Array))
+
+
+def _refuse_text(name: str, array: np.ndarray) -> None:
+    def is_number(text: str) -> bool:
+        try:
+            float(text)
+        except ValueError:
+            return False
+        return True
+
+    words = ~np.vectorize(is_number)(array)
+    shown = words if words.any() else ~words
+    raise ValueError(
+        f"`{name}` must hold real numbers, but {name}{first_index(shown)} is the text "
+        f"{reprlib.repr(array[shown][0].item())}. Convert it first. If it marks a gap, make it "
+        "NaN, for example with `na_values` in pandas.read_csv."
+    )
 
 
 def _to_numpy(name: str, value: object) -> np.ndarray:
+    for label, kind in getattr(getattr(value, "schema", None), "items", tuple)():
+        if kind.is_temporal():  # polars would count the days
+            raise ValueError(
+                f"`{name}` must hold real numbers, but its column {label!r} is {kind}."
+            )
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, _to_numpy(name, value.data))
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, without importing it

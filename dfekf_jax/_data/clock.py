@@ -65,6 +65,33 @@ def _one_date(name: str, value: object) -> tuple[np.datetime64, bool | None]:
     return np.datetime64(value.replace(tzinfo=None) - offset), True  # type: ignore[call-arg,union-attr]
 
 
+def _in_one_unit(values: Sequence[np.datetime64 | np.timedelta64]) -> np.ndarray:
+    """The finest of their units, unless nanoseconds cannot reach them all."""
+    array = np.array(values)
+    if np.datetime_data(array.dtype)[0] != "ns":
+        return array
+    coarse = np.array([value.astype(f"{array.dtype.char}8[us]") for value in values])
+    return coarse if _overflows(coarse) else array
+
+
+def _overflows(*arrays: np.ndarray) -> bool:
+    """Whether a difference among these dates or durations may not fit in 64 bits of nanoseconds."""
+    seconds = (a[~np.isnat(a)].astype(f"{a.dtype.char}8[s]").astype(np.int64) for a in arrays)
+    return any(np.abs(counts).max(initial=0) > 4.6e9 for counts in seconds)
+
+
+def _in_units(later: np.ndarray, earlier: np.ndarray, unit: str) -> np.ndarray:
+    """`later - earlier`. Across centuries, whole seconds and their fractions are taken apart."""
+    length = np.timedelta64(1, _UNITS[unit])  # type: ignore[call-overload]
+    if not _overflows(later, earlier):
+        return np.asarray((later - earlier) / length)
+    second = np.timedelta64(1, "s")
+    a, b = (array.astype(f"{array.dtype.char}8[s]") for array in (later, earlier))
+    return np.asarray(
+        ((a - b) / second + ((later - a) - (earlier - b)) / second) / (length / second)
+    )
+
+
 def _is_zoned(value: object) -> bool:
     """As a column of pandas, Arrow, xarray or polars tells. NumPy gets its dates in UTC."""
     dtype = getattr(value, "dtype", None)
@@ -78,12 +105,17 @@ def dates_in(name: str, value: object) -> tuple[np.ndarray, bool | None]:
         return np.array(value.values)[None], value.zoned
     if _is_zoned(value):
         inner = value.data if hasattr(value, "dims") else value  # type: ignore[attr-defined]
-        return np.asarray(inner, "datetime64[ns]"), True
+        dtype = getattr(value.dtype, "pyarrow_dtype", value.dtype)  # type: ignore[attr-defined]
+        unit = getattr(dtype, "unit", None) or getattr(dtype, "time_unit", "ns")
+        return np.asarray(inner, f"datetime64[{unit}]"), True
     if isinstance(value, list | tuple) and value and all(map(_is_zoned, value)):
         return np.array([dates_in(name, run)[0] for run in value]), True
     array = np.asanyarray(value)
     if array.dtype == object and any(isinstance(v, datetime.timedelta) for v in array.flat):
-        return array.astype("timedelta64[us]"), None
+        # pandas's durations may have nanoseconds.
+        exact = [v.to_timedelta64() if hasattr(v, "to_timedelta64") else v for v in array.flat]
+        durations = [np.timedelta64("NaT" if v is None or v != v else v) for v in exact]
+        return _in_one_unit(durations).reshape(array.shape), None
     if array.dtype == object and any(
         isinstance(v, datetime.date | np.datetime64) or hasattr(v, "start_time") for v in array.flat
     ):
@@ -92,7 +124,7 @@ def dates_in(name: str, value: object) -> tuple[np.ndarray, bool | None]:
             raise ValueError(
                 f"`{name}` mixes dates that have a time zone with dates that have none."
             )
-        return np.array(dates).reshape(array.shape), True in zones
+        return _in_one_unit(dates).reshape(array.shape), True in zones
     if array.dtype.kind in "SU" or (array.size and isinstance(array.flat[0], str)):
         raise ValueError(
             f"`{name}` holds text, such as {str(array.flat[0])!r}. Parse it into numbers or dates "
@@ -160,11 +192,11 @@ def read_times(
             raise ValueError(
                 f"`{name}` and the start must both have a time zone, or both have none."
             )
-        starts = np.array(origin.dates)
+        starts = _in_one_unit(origin.dates)
         if len(starts) > 1 and array.ndim < 2:
             raise ValueError(f"The state's runs began on different dates: give `{name}` for each.")
-        array = array - (starts[0] if len(starts) == 1 else starts[:, None])
-    return np.asarray(array / np.timedelta64(1, _UNITS[unit])), origin  # type: ignore[call-overload]
+        return _in_units(array, starts[0] if len(starts) == 1 else starts[:, None], unit), origin
+    return _in_units(array, np.zeros((), array.dtype), unit), origin
 
 
 def read_start(

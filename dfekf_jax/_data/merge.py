@@ -20,6 +20,7 @@ class Others(NamedTuple):
 
     events: HostOrTraced | None  # padded with infinity
     values: PyTree
+    late: HostOrTraced | None  # whether each follows the readings at its time
     knots: HostOrTraced | None  # the times of the inputs, if they have their own
     resumed: HostOrTraced  # whether what happens at the start has happened already
     # Where the inputs belong to only some of the readings: how many of them each reading has seen.
@@ -46,7 +47,8 @@ def merge(
 ) -> tuple[Schedule, Stops, HostOrTraced | None, HostOrTraced | None]:
     """The schedule of all rows, what each row is, its input, and the input at the start."""
     events = np.empty((1, 0)) if others.events is None else others.events
-    clocks = (*schedule[:3], events, others.knots, others.resumed, others.seen)
+    late = np.empty((1, 0), bool) if others.late is None else others.late
+    clocks = (*schedule[:3], events, others.knots, others.resumed, others.seen, late)
     plan = _traced_plan(*clocks) if is_traced(clocks) else _host_plan(*clocks)
     if is_traced(events):
         plan = plan._replace(lengths=_open_ties(plan, schedule.lengths))
@@ -147,9 +149,10 @@ def _plan(
     knots: HostOrTraced | None,
     resumed: HostOrTraced,
     seen: HostOrTraced | None,
+    late: HostOrTraced,
     remainders: list | None = None,
 ) -> _Plan:
-    """The rows of one run. At one time, inputs change first, and then events happen."""
+    """The rows of one run. At one time, inputs come first, then events, readings, `late` events."""
     marks = xp.concatenate([start[None], times])
     marks = np.maximum.accumulate(marks) if xp is np else _running_maximum(marks)
     own, events = knots is not None and seen is None, snap(events, marks)
@@ -161,13 +164,16 @@ def _plan(
     kinds = np.repeat(np.array([Kind.INPUT, Kind.EVENT, Kind.READING], np.int8), sizes)
     begun = (stamps > start) | ((stamps == start) & (kinds == Kind.EVENT) & ~resumed)
     active = (begun & (stamps <= marks[-1])) | (kinds == Kind.READING)
-    order = xp.argsort(xp.where(active, stamps, -np.inf), stable=True)
+    # A late event belongs to the call that goes on from its time.
+    is_late = xp.concatenate([np.zeros(len(listed), bool), late, np.zeros(len(times), bool)])
+    active = xp.where(is_late, (stamps >= start) & (stamps < marks[-1]), active)
+    order = xp.lexsort((is_late, xp.where(active, stamps, -np.inf)))
 
     side = "right" if own else "left"
     at_start = xp.searchsorted(listed, start, "right") if len(listed) else xp.zeros((), int)
     counts = [
         np.arange(len(listed)) + 1,
-        xp.searchsorted(knots, events, side),
+        xp.where(late, *(xp.searchsorted(knots, events, s) for s in ("right", side))),
         xp.searchsorted(knots, times, side) if own else seen,
     ]
 

@@ -145,7 +145,9 @@ def read_clock(
         if backwards.any():
             raise ValueError(
                 f"`{shown}` must be in increasing order, but {shown}{first_index(backwards)} is "
-                "before the time ahead of it. Sort the data by time."
+                f"{times[backwards][0]:g}, after {np.roll(times, 1, -1)[backwards][0]:g}. Sort the "
+                "data by time. If a clock restarts there, split the data into series, for "
+                "`filter_batch`."
             )
     return times.reshape(-1, times.shape[-1]), origin, padding
 

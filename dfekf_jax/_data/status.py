@@ -67,7 +67,8 @@ _MESSAGES = {
     ),
     Status.IMPOSSIBLE_READING: (
         "Under observation_dist, no state that the estimate allows could give this reading. Check "
-        "the reading, and that the distribution's rate or scale is positive."
+        "the reading, and that the distribution's rate or scale is positive. An event that resets "
+        "a total at this reading's time needs after_readings=True."
     ),
     Status.ROUGH_DISTRIBUTION: (
         "The log_prob of observation_dist could not be integrated over the estimate. It must be "

@@ -134,6 +134,26 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
     return Row(interval, Moment(times, inputs), fault, stops, follows)
 
 
+def with_switches(rows: Row, switches: Array) -> Row:
+    """Between events at one time, the model's functions switch at the first of the `switches`.
+
+    Those events change no state, so they are there to mark that. Which side the short intervals
+    between them lie on decides how the derivative is shared among their times.
+    """
+    assert rows.stops is not None
+    interval, event = rows.interval, rows.stops.kinds == Kind.EVENT
+    index = jnp.arange(event.shape[0])[:, None]
+    tied = interval.start.t == interval.stop
+    since = lax.cummax(jnp.where(tied, 0, index))
+    passed = lax.cummax(jnp.where(event & switches, index, -1))
+    waiting = tied & event & (jnp.roll(passed, 1, axis=0) < since) & (index > 0)
+    t = rows.end.t - jnp.abs(lax.stop_gradient(interval.start.t - rows.end.t))
+    first, last = (jnp.where(waiting, t, a) for a in (interval.start.t, interval.stop))
+    return rows._replace(
+        interval=interval._replace(start=interval.start._replace(t=first), stop=last)
+    )
+
+
 def count_readings(rows: Row) -> int:
     places = None if rows.stops is None else rows.stops.places
     return (rows.fault if places is None else places).shape[0]

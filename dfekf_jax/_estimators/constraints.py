@@ -1,6 +1,9 @@
 """What jumps, projections and bounds do to a Gaussian."""
 
+import functools
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -11,17 +14,19 @@ from .._linalg.arrays import (
     Matrix,
     Vector,
     beside,
+    epsilon,
     matvec,
     remainder_after,
     safe_sqrt,
     squared_lengths,
 )
 from .._linalg.triangular import triangularise
-from .._method.forms import Deviations, Form
+from .._method.forms import Cholesky, Deviations, Form
 from .._method.transforms import Transform
 from .._model.bounds import Bounds
 from .._model.maps import Maps
-from .protocol import Gaussian, only_where
+from .._runtime.masking import only_where
+from .protocol import Gaussian
 from .quadrature import truncated
 
 # A bound counts in full up to the first of these standard deviations from the mean, and from the
@@ -36,14 +41,25 @@ def jumped(
     maps: Maps, transform: Transform, t: Array, value: PyTree, mean: Vector, root: Matrix
 ) -> tuple[Vector, Deviations]:
     """The mean after an event, and the columns that pair with `root`."""
-    n = len(mean)
-    centre, differences = transform.differences(
-        lambda x: jnp.concatenate(maps.jump(t, value, x)), mean, root
-    )
-    shift, change = transform.moments(jnp.zeros_like(mean), differences[n:], n)
-    before = transform.before(root)
-    return maps.clip(centre[:n] + shift), Deviations(
-        before, before + change, before[:, :0], transform.signs(n)
+    n, before = len(mean), transform.before(root)
+
+    def both(x: Matrix) -> Matrix:
+        return jnp.concatenate(maps.jump(t, value, x))
+
+    sampled = functools.partial(maps.about_centre, both) if transform.one_sided else both
+    centre, differences = transform.differences(sampled, mean, root)
+    if transform.counts_rounding:  # where the jump is linear, far points have less rounding
+        scale = jnp.asarray(transform.magnification(n, mean.dtype), mean.dtype)
+        far = transform.differences(both, mean, scale * root)[1] / scale
+        sizes = jnp.tile(jnp.abs(mean) + jnp.abs(centre[:n]) + jnp.abs(root).sum(axis=1), (2, 1))
+        same = jnp.abs(far - differences) <= 8 * epsilon(mean.dtype) * sizes[:, None]
+        differences = jnp.where(same, far, differences)
+    shifts, columns = transform.moments(jnp.zeros_like(centre), differences, n)
+    # Of a state's new values and its moves, those that vary less have the less rounding.
+    shrinks = squared_lengths(columns[:n]) < squared_lengths(columns[n:])
+    after = jnp.where(shrinks[:, None], columns[:n], before + columns[n:])
+    return maps.clip(centre[:n] + jnp.where(shrinks, shifts[:n], shifts[n:])), Deviations(
+        before, after, before[:, :0], transform.signs(n)
     )
 
 
@@ -66,7 +82,12 @@ def projected(maps: Maps, now: Moment, mean: Vector, root: Matrix) -> tuple[Vect
         smooth, (8 * (near - near_behind) - far + far_behind) / (12 * _SPACING), slopes
     )
     bends = jnp.where(smooth, (ahead + behind) / (2**1.5 * _SPACING**2), bends)
-    return maps.clip(points[:, 0]), root + slopes, bends
+    # A state that is pinned keeps no variance at all, not even rounding.
+    pinned = (points == points[:, :1]).all(axis=1) & (moves != moves[:, :1]).any(axis=1)
+    columns = (
+        c - lax.stop_gradient(jnp.where(pinned[:, None], c, 0)) for c in (root + slopes, bends)
+    )
+    return maps.clip(points[:, 0]), next(columns), next(columns)
 
 
 def reweigh(columns: Matrix, along: Vector, direction: Vector, deviation: Array) -> Matrix:
@@ -136,6 +157,41 @@ def confine(bounds: Bounds | None, form: Form, belief: Gaussian, wanted: Flags) 
         return moved_to(belief, mean, form.from_root(triangularise(columns, 0)))
 
     return only_where(near, cut, belief)
+
+
+def drawn_inside(
+    bounds: Bounds, draws: Matrix, mean: Vector, root: Matrix, wanted: Flags
+) -> Matrix:
+    """Draws of a Gaussian, mapped into the bounds with the moments that `confine` gives it.
+
+    Each state goes through a smooth clip, a difference of softplus functions. A shift and a scale
+    ahead of that are iterated until quadrature finds those moments.
+    """
+    cut = confine(bounds, Cholesky(), Gaussian(mean, root, jnp.zeros(wanted.shape, int)), wanted)
+    before, spread = (safe_sqrt(squared_lengths(r))[:, None] for r in (root, cut.dispersion))
+    target, (lower, upper) = cut.mean[:, None], bounds.like(draws)
+    width = jnp.where(spread > 0, spread, 1) / 3
+
+    def clipped(x: Matrix) -> Matrix:
+        def easing(bound: Array) -> Matrix:
+            distance = jnp.abs(x - jnp.where(jnp.isfinite(bound), bound, 0)) / width
+            return jnp.where(jnp.isfinite(bound), width * jnp.log1p(jnp.exp(-distance)), 0)
+
+        return bounds.clip(x) + easing(lower) - easing(upper)
+
+    nodes = np.linspace(-6, 6, 49, dtype=mean.dtype)[:, None]
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+
+    def improve(_: int, guess: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        gaps = clipped(guess[0] + guess[1] * nodes) - target
+        miss = jnp.sum(weights * gaps, axis=1, keepdims=True)
+        found = safe_sqrt(jnp.sum(weights * (gaps - miss) ** 2, axis=1, keepdims=True))
+        ratio = jnp.where(found > 0, spread / jnp.where(found > 0, found, 1), 1)
+        return guess[0] - miss, guess[1] * jnp.minimum(ratio, 2)
+
+    centre, scale = lax.fori_loop(0, 30, improve, (target, spread))
+    normals = (draws - mean[:, None]) / jnp.where(before > 0, before, 1)
+    return jnp.where(spread > 0, clipped(centre + scale * normals), target)
 
 
 def project(maps: Maps, form: Form, belief: Gaussian, now: Moment) -> Gaussian:

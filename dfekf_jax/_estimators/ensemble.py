@@ -34,10 +34,10 @@ from .._linalg.kernels import MAX_ROWS
 from .._linalg.scatter import Scatter
 from .._linalg.triangular import cholesky, factorise, invert_lower
 from .._method.samplers import Ensemble
+from .._runtime.masking import only_where
 from .._runtime.tracing import vary_like
 from .members import Members, Outcome, compare, masked
 from .prediction import blank
-from .protocol import only_where
 from .swarm import Swarm, mean_of, weights_of
 
 # How many numbers the local updates have under way at once, so that they stay in the cache.
@@ -62,9 +62,12 @@ class EnsembleFilter(Members[Ensemble]):
         weights, used, scale = weights_of(None, x), seen.any(axis=0), math.sqrt(count - 1)
         mean = mean_of(x, weights)
         inflation = jnp.asarray(self.sampler.inflation, x.dtype)
-        before = (x - mean) * jnp.where(used, jnp.where(inflation > 0, inflation, jnp.nan), 1)
+        inflation = jnp.where(inflation > 0, inflation, jnp.nan)
+        before = (x - mean) * jnp.where(self._reached(seen), inflation, 1)
         z, undefined = self.observe(mean + before, now, y)
-        expected, after = self.about_mean(z, weights)
+        z = self.unwrapped(z, mean + before, mean, now)
+        expected = mean_of(z, weights)
+        after = z - expected
         noise = self.path.noise(now, mean, ~seen)
         value = self.system.wrap(jnp.where(seen, jnp.where(seen, y, 0) - expected, 0))
 
@@ -91,18 +94,29 @@ class EnsembleFilter(Members[Ensemble]):
         )
         return Outcome(swarm, innovation, checks)
 
+    def _weights(self, m: int) -> tuple[Array, Array]:
+        """For each state, the components of a reading that are near it, and their weights."""
+        given, near = jnp.asarray(self.sampler.localisation, self.system.dtype), self.sampler._near
+        if given.shape != (self.system.n, m):
+            raise ValueError(
+                f"`localisation` must have shape {self.system.n, m}, a row for each state and a "
+                f"column for each component of a reading, but its shape is {given.shape}."
+            )
+        near = jnp.broadcast_to(jnp.arange(m), given.shape) if near is None else near
+        return near, jnp.maximum(jnp.take_along_axis(given, near, axis=1), 0)
+
+    def _reached(self, seen: Array) -> Array:
+        """The states that this reading updates, and so the only ones to inflate."""
+        if self.sampler.localisation is None:
+            return seen.any(axis=0)
+        near, weights = self._weights(len(seen))
+        return ((weights > 0) & seen[near, 0]).any(axis=1, keepdims=True)
+
     def _locally(
         self, before: Vector, read: Vector, value: Vector, root: Compact
     ) -> tuple[Vector, Vector, Flags]:
-        (n, count), near = before.shape, self.sampler._near
-        given = jnp.asarray(self.sampler.localisation, before.dtype)
-        if given.shape != (n, len(read)):
-            raise ValueError(
-                f"`localisation` must have shape {n, len(read)}, a row for each state and a column "
-                f"for each component of a reading, but its shape is {given.shape}."
-            )
-        near = jnp.broadcast_to(jnp.arange(len(read)), given.shape) if near is None else near
-        tapers = safe_sqrt(jnp.maximum(jnp.take_along_axis(given, near, axis=1), 0))
+        (n, count), (near, weights) = before.shape, self._weights(len(read))
+        tapers = safe_sqrt(weights)
         cov = None if root.ndim == 2 else gram(root)[..., 0]
 
         @jax.checkpoint

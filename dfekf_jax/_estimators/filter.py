@@ -21,12 +21,14 @@ from .._linalg.arrays import (
     beside,
     diagonal,
     identity,
+    largest,
     matvec,
 )
 from .._linalg.triangular import cholesky, invert_lower
 from .._method.forms import Deviations
 from .._method.method import Method
 from .._model.system import System, Unread
+from .corners import steeper_side
 from .likelihood import expect, weigh
 from .prediction import Dynamics, blank, conclude, with_status
 from .protocol import Gaussian
@@ -44,6 +46,7 @@ class Innovation(NamedTuple):
     distance: Array  # the normalised innovation squared
     gated: Array  # for each component, if each has its own gate
     imprecise: Flags  # whether the transform's rounding is a visible part of it
+    astray: Flags  # whether the estimate's approximation has plainly failed at this reading
 
 
 class Health(NamedTuple):
@@ -89,6 +92,8 @@ class _Outcome(NamedTuple):
     gated: Array
     # It takes the runs that fail, to blank each field once. Twice, XLA would recompute the field.
     report: Callable[[Flags], Innovation]
+    # Were `h` linear, the most that the update could move it; and the innovation's deviation.
+    reach: tuple[Vector, Vector]
 
 
 class Filter(Dynamics[Vector, Update]):
@@ -114,7 +119,10 @@ class Filter(Dynamics[Vector, Update]):
         """
         root = root if room is None else root * room
         observe = functools.partial(self.system.observe, now, unread=unread)
-        centre, differences = self.transform.differences(observe, mean, root)
+        if self.transform.counts_rounding and not self.system.reading_opaque:
+            centre, differences = steeper_side(self.transform, observe, mean, root)
+        else:
+            centre, differences = self.transform.differences(observe, mean, root)
         undefined = unread & ~(jnp.isfinite(centre) & jnp.isfinite(differences).all(axis=1))
         centre = jnp.where(undefined, 0, centre)
         differences = jnp.where(undefined[:, None], 0, differences)
@@ -129,19 +137,11 @@ class Filter(Dynamics[Vector, Update]):
         return Line(mean, centre, after if room is None else after / room, undefined, errors)
 
     def _whole_turns(self, now: Moment, mean: Vector, root: Matrix, wrapped: Matrix) -> Matrix:
-        """What wrapping took from the angles of points that lie more than half a turn away.
-
-        Points much nearer have not wrapped, and each doubling of the distance about doubles a gap.
-        """
-        mean, root, wrapped = jax.lax.stop_gradient((mean, root, wrapped))
+        """What wrapping took from the angles of points that lie more than half a turn away."""
+        mean, root = jax.lax.stop_gradient((mean, root))
         observe = functools.partial(self.system.observe, now)
-        shares = 0.5 ** jnp.arange(5, 0, -1, dtype=mean.dtype)
-        nearer = jax.vmap(lambda s: self.transform.differences(observe, mean, s * root)[1])(shares)
-        gaps = jnp.zeros_like(wrapped)
-        for further in (*nearer, wrapped):
-            gaps = 2 * gaps + self.system.wrap(further - 2 * gaps)
-        return jax.lax.stop_gradient(
-            jnp.nan_to_num(jnp.round((gaps - wrapped) / (2 * math.pi)), nan=0)
+        return self.system.whole_turns(
+            lambda share: self.transform.differences(observe, mean, share * root)[1], wrapped
         )
 
     def linearise(self, belief: Gaussian, now: Moment, y: Vector, root: Matrix) -> Line:
@@ -169,7 +169,7 @@ class Filter(Dynamics[Vector, Update]):
         """Components of `y` that are NaN take no part."""
         root, broken = self.form.columns(belief.dispersion)
         line = linearise(belief, now, y, root)
-        shift, dispersion, used, checks, _, report = self.read(
+        shift, dispersion, used, checks, _, report, reach = self.read(
             belief.dispersion, now, y, root, line
         )
         shift = shift if line.damping is None else shift + line.damping
@@ -186,7 +186,19 @@ class Filter(Dynamics[Vector, Update]):
         )
         filtered = self.project(updated, now)
         comparison = report(filtered.status != 0)
+        astray = used & (filtered.status == 0) & self._is_astray(now, y, line, mean, *reach)
+        comparison = comparison._replace(astray=astray)
         return filtered, Update(with_status(belief, filtered.status), filtered, updated, comparison)
+
+    def _is_astray(
+        self, now: Moment, y: Vector, line: Line, mean: Vector, reach: Vector, deviation: Vector
+    ) -> Flags:
+        """Whether `h` at the updated mean is far beyond anything that its line allows."""
+        if not self.transform.local or line.rise is not None or self.system.reading_opaque:
+            return jnp.zeros(1, bool)
+        there = self.system.observe(*jax.lax.stop_gradient((now, mean[:, None])))[:, 0]
+        moved = jnp.abs(self.system.wrap(there - line.centre))
+        return largest(~jnp.isnan(y) & (moved > 3 * reach + 5 * deviation))
 
     def _read_gaussian(
         self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
@@ -231,9 +243,12 @@ class Filter(Dynamics[Vector, Update]):
                 skipped & ~failed,
                 self.rounding.shows(line.errors, seen, diagonal(cov), update.innovation_root)
                 & ~failed,
+                failed,
             )
 
-        return _Outcome(update.shift, update.dispersion, used, checks, skipped, report)
+        variances = jax.lax.stop_gradient(diagonal(cov))
+        reach = jnp.sqrt(variances * jax.lax.stop_gradient(distance)), jnp.sqrt(variances)
+        return _Outcome(update.shift, update.dispersion, used, checks, skipped, report, reach)
 
     def _read_other(
         self, dispersion: Matrix, now: Moment, y: Vector, line: Line, d: Deviations
@@ -242,7 +257,8 @@ class Filter(Dynamics[Vector, Update]):
         z, undefined = line.expected, line.undefined
         nearest = line.centre + system.wrap(y - line.centre) if system.model.angles else y
         update = weigh(system, form, now, dispersion, z, d, nearest)
-        moments = expect(system, now, z, form.spread(dispersion, d), jnp.where(seen, y, 0))
+        spread = form.spread(dispersion, d)
+        moments = expect(system, now, z, spread, jnp.where(seen, y, 0))
         innovation = blank(~seen, moments.innovation)
         unknown = undefined | undefined[:, None]
         cov = blank(unknown, moments.innovation_cov)
@@ -265,9 +281,13 @@ class Filter(Dynamics[Vector, Update]):
                 blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
                 never & ~failed,
                 self.rounding.shows(line.errors, seen, moments.resolution) & ~failed,
+                failed,
             )
 
-        return _Outcome(update.shift, update.dispersion, used, checks, never, report)
+        spread = jax.lax.stop_gradient(diagonal(spread))
+        resolution = jax.lax.stop_gradient(jnp.nan_to_num(moments.resolution, nan=0, posinf=0))
+        reach = jnp.abs(update.z_shift), jnp.sqrt(jnp.maximum(spread, resolution))
+        return _Outcome(update.shift, update.dispersion, used, checks, never, report, reach)
 
 
 def _hide(d: Deviations, seen: Array, diagonal_noise: bool) -> Deviations:

@@ -38,6 +38,7 @@ class Weighed(NamedTuple):
     log_likelihood: Array
     impossible: Flags
     rough: Flags
+    z_shift: Vector  # that of what `observation` returns, were it linear
 
 
 def weigh(
@@ -67,7 +68,9 @@ def weigh(
     )
     after = Deviations(d.before, columns[:n], columns[:n, :0], d.signs)
     posterior = form.compress(dispersion, after)
-    return Weighed(shift[:n], posterior, terms.sum(axis=0), impossible.any(0), rough.any(0))
+    return Weighed(
+        shift[:n], posterior, terms.sum(axis=0), impossible.any(0), rough.any(0), shift[n:]
+    )
 
 
 def log_probs(system: System, now: Moment, z: Array, y: Array) -> Array:

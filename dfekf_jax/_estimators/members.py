@@ -108,6 +108,20 @@ class Members(Controlled[Swarm, Vector, Update], Generic[Settings]):
         undefined = jnp.isnan(y) & ~jnp.isfinite(z).all(axis=1, keepdims=True)
         return jnp.where(undefined, 0, z), undefined
 
+    def unwrapped(self, z: Vector, x: Vector, mean: Vector, now: Moment) -> Vector:
+        """The members' readings, with each angle followed from the mean state's without a jump."""
+        if not self.system.model.angles:
+            return z
+        x, mean = jax.lax.stop_gradient((x, mean))
+
+        def at(points: Vector) -> Vector:
+            return jax.lax.stop_gradient(self.system.observe(now, points[:, None])[:, 0])
+
+        centre = jnp.nan_to_num(at(mean), nan=0)
+        gaps = self.system.wrap(z - centre)
+        turns = self.system.whole_turns(lambda share: at(mean + share * (x - mean)) - centre, gaps)
+        return jnp.where(self.system.is_angle(z), centre + gaps + 2 * jnp.pi * turns, z)
+
     def about_mean(self, z: Vector, weights: Weights) -> tuple[Vector, Vector]:
         """The mean of readings and their deviations. Angles gather around their circular mean."""
         if self.system.model.angles:
@@ -155,7 +169,7 @@ def compare(
     used, held = ~jnp.isnan(y).all(axis=0), cast(Matrix, cov)
     terms = jnp.where(used, log_likelihood, 0), blank(~used, distance)
     never = jnp.zeros_like(used)
-    return Innovation(expected, held, blank(jnp.isnan(y), value), held, *terms, never, never)
+    return Innovation(expected, held, blank(jnp.isnan(y), value), held, *terms, never, never, never)
 
 
 def masked(noise: Noise, seen: Array) -> Compact:

@@ -23,11 +23,11 @@ from .._method.samplers import Particles
 from .._model.points import at_means
 from .._model.system import Unread
 from .._model.unread import guard
+from .._runtime.masking import only_where
 from .likelihood import log_probs, moment
 from .members import Members, Outcome, compare, masked
 from .path import moved_to, uniform
 from .prediction import blank
-from .protocol import only_where
 from .swarm import Swarm, Weights, moments, weights_of
 
 # Each particle's log-density, the mean reading, its covariance, and what may be wrong.
@@ -89,7 +89,21 @@ class ParticleFilter(Members[Particles]):
         known = jnp.where(seen & seen[:, None], cov.cov(), identity(len(y), y.dtype))
         distance = jnp.sum(matvec(invert_lower(cholesky(known)), value) ** 2, axis=0)
         innovation = compare(y, blank(undefined, expected), cov, value, total, distance)
+        if system.model.angles:
+            innovation = innovation._replace(
+                astray=used & self._are_turns_apart(swarm, z, now, seen)
+            )
         return Outcome(swarm, innovation, (*checks, (top == -jnp.inf, Status.NO_WEIGHT)))
+
+    def _are_turns_apart(self, swarm: Swarm, z: Vector, now: Moment, seen: Array) -> Flags:
+        """Whether a hundredth of the weight is a turn from the best in an angle that was read."""
+        x, weights = lax.stop_gradient((swarm.sample.x, weights_of(swarm.log_weights, z)))
+        best, z = weights.argmax(), lax.stop_gradient(z)
+        gaps = self.unwrapped(z, x, x[:, best, None], now)
+        apart = (
+            self.system.is_angle(z) & seen & (jnp.abs(gaps - gaps[:, best, None]) > 1.5 * jnp.pi)
+        )
+        return jnp.sum(weights * apart.any(axis=0), keepdims=True) > 0.01
 
     def _gaussian(
         self, swarm: Swarm, now: Moment, y: Vector, z: Vector, undefined: Unread

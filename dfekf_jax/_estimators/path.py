@@ -27,8 +27,9 @@ from .._method.stage import Error, Stage
 from .._model.bounds import Bounds
 from .._model.maps import Maps
 from .._model.system import System
+from .._runtime.masking import select
 from .likelihood import draw
-from .protocol import CAUTIOUS_STEPS, Controlled, Gaussian, select
+from .protocol import CAUTIOUS_STEPS, Controlled, Gaussian
 
 # What a key is folded with. Stages count up from the last of these.
 _NEXT, _READING, _START, _STAGES = range(4)

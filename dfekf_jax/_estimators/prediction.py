@@ -43,6 +43,7 @@ class Dynamics(Controlled[Gaussian, Reading, Record]):
     def __init__(self, system: System, method: Method) -> None:
         self.system, self.transform, self.scheme = system, method.transform, method.scheme
         self.form = method.form.for_linear_transform() if self.transform.linear else method.form
+        self._sampled = system.about_centre() if self.transform.one_sided else system
         self.signs = self.transform.signs(system.n)
 
     def start(self, prior: Gaussian) -> Gaussian:
@@ -50,7 +51,7 @@ class Dynamics(Controlled[Gaussian, Reading, Record]):
 
     def propagate(self, cloud: Cloud, stage: Stage) -> tuple[Vector, Deviations, Error | None]:
         """How far a stage moves the mean, the columns that it makes and adds, and its error."""
-        change, error = self.scheme.step(self.system, stage, cloud)
+        change, error = self.scheme.step(self._sampled, stage, cloud)
         before = self.transform.before(cloud.root)
         if error is not None and self.system.maps.bounds is not None:
             error = self._with_overshoot(error, cloud.mean + change.shift, stage)

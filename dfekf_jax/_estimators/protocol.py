@@ -1,10 +1,8 @@
 """What the loop asks of anything that it carries through time."""
 
 import abc
-from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -14,8 +12,6 @@ from .._linalg.arrays import Flags, Matrix, Vector
 from .._method.schemes import Scheme
 from .._method.stage import Error, Stage
 from .._model.system import System
-from .._runtime.devices import on_cpu
-from .._runtime.tracing import vary_like
 
 Belief = TypeVar("Belief")  # what is carried
 Reading = TypeVar("Reading")  # what is given at each time
@@ -31,20 +27,6 @@ class Gaussian(NamedTuple):
     dispersion: Matrix
     status: Codes
     remainder: Vector | None = None  # in float32, what rounding has left out of the mean
-
-
-def select(chosen: Flags, new: Belief, old: Belief) -> Belief:
-    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), new, old)
-
-
-def only_where(chosen: Flags, change: Callable[[], Belief], belief: Belief) -> Belief:
-    """A change in some runs, which a CPU skips if none is `chosen`. A GPU would have to wait."""
-    same = select(chosen, belief, belief)
-
-    def changed() -> Belief:
-        return vary_like(select(chosen, change(), belief), same)
-
-    return jax.lax.cond(chosen.any(), changed, lambda: same) if on_cpu() else changed()
 
 
 class Estimator(abc.ABC, Generic[Belief, Reading, Record]):

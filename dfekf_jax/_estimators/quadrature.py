@@ -16,6 +16,7 @@ from .._runtime.tracing import vary_like
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The first panels, in standard deviations. A reading may be explained only far out in a tail.
 _EDGES = np.array([-1e9, -1e3, -30, -7, -4, -2, 0, 2, 4, 7, 30, 1e3, 1e9])
+_RIM = 40.0  # beyond this, the normal density underflows
 _PANELS, _PIECES, _MAX_ROUNDS = 40, 4, 100
 # The error to aim for, of the coarser of a panel's two rules, and the most that is put up with.
 _TOLERANCE, _TOLERABLE = 1e-6, 1e-2
@@ -53,6 +54,31 @@ class _Panels(NamedTuple):
     logs: Array  # of the integrand at each panel's nodes
     rounds: Array
     dropped: Array  # the logarithm of the weight of panels that had to make room
+
+
+def _peak(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: np.dtype) -> Array:
+    """Where the likelihood by itself is greatest, as far out as the normal density can matter.
+
+    A narrow peak with heavy tails shows in no panel's error until it is next to a node.
+    """
+    offsets = np.linspace(-1, 1, 17, dtype=dtype)
+
+    def closer(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        centre, reach, _ = carry
+        logs = log_likelihood(centre + reach * offsets)
+        logs = jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+        best = jnp.argmax(logs)
+        centre += reach * jnp.asarray(offsets)[best]
+        sides = logs[jnp.clip(best + np.array([-1, 1]), 0, len(offsets) - 1)]
+        # A search that has reached the rim, or an edge of what is possible, need not go on.
+        steep = (
+            (logs[best] - sides > 1).any() & jnp.isfinite(sides).all() & (jnp.abs(centre) < _RIM)
+        )
+        return centre, reach / 8, steep & (reach > epsilon(dtype) * _RIM)
+
+    start = closer((jnp.zeros((), dtype), jnp.asarray(_RIM, dtype), wanted))
+    start = vary_like(start, start, wanted)
+    return lax.while_loop(lambda carry: wanted & carry[2], closer, start)[0]
 
 
 def find_nodes(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: np.dtype) -> Nodes:
@@ -105,7 +131,9 @@ def find_nodes(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: n
         )
         return panels, assess(panels)
 
-    low, width = jnp.asarray(_EDGES[:-1], dtype), jnp.asarray(np.diff(_EDGES), dtype)
+    edges, peak = jnp.asarray(_EDGES, dtype), _peak(log_likelihood, wanted, dtype)
+    edges = jnp.clip(peak, jnp.append(-jnp.inf, edges), jnp.append(edges, jnp.inf))  # in order
+    low, width = edges[:-1], jnp.diff(edges)
     room = 0, _PANELS - len(low)
     logs = jnp.pad(integrand(low, width), (room, (0, 0)), constant_values=-np.inf)
     nothing = jnp.array(-np.inf, dtype)

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -23,14 +22,14 @@ from .._linalg.arrays import (
     epsilon,
     identity,
     negligible,
-    probe,
+    probes,
     squared_lengths,
     transpose,
 )
 from .._linalg.triangular import invert_lower
 from .._method.transforms import Transform
 from .._model.system import Noise, System, Unread
-from .protocol import only_where
+from .._runtime.masking import only_where
 
 # Rounding this many times smaller than a sensor's noise and signal takes some 1e-6 of a variance.
 _MARGIN = 300
@@ -76,8 +75,7 @@ class Rounding:
         if self._may_probe:
             # A point's offset can lose no more than itself.
             lost = jnp.minimum(jnp.abs(self._share * x), jnp.sqrt(squared_lengths(root)))
-            enlarged, mixed = epsilon(x.dtype) ** 0.5 / self._share, probe(len(x), x.dtype)
-            patterns = np.concatenate([mixed, np.abs(mixed[:, 1:])], axis=1)  # either may cancel
+            enlarged, patterns = epsilon(x.dtype) ** 0.5 / self._share, probes(len(x), x.dtype)
             values = self.system.observe(now, x[:, None] + (enlarged * lost)[:, None] * patterns)
             here, one, other = jnp.unstack(lax.stop_gradient(values), axis=1)
             for there in one, other:

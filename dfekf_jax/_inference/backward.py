@@ -11,11 +11,12 @@ from .._data.timeline import pick
 from .._estimators.constraints import confine
 from .._estimators.iterated import widened
 from .._estimators.joint import Joint, Regression
-from .._estimators.protocol import Gaussian, select
+from .._estimators.protocol import Gaussian
 from .._estimators.relinearised import Anchor, Relinearised
 from .._linalg.arrays import Flags, Matrix, Vector, beside, matmul, matvec
 from .._linalg.triangular import triangularise
 from .._method.forms import Cholesky
+from .._runtime.masking import select
 from .._runtime.tracing import replaced
 from .job import Data, Setup, unpack
 from .passes import Track, Verdict, as_track, forward, readings_of

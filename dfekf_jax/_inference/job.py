@@ -15,11 +15,11 @@ from .._data.labels import Columns
 from .._data.merge import Queries
 from .._data.series import Schedule
 from .._data.status import Status, first_failure
-from .._data.timeline import Moment, Row, Timeline, as_rows, pick
+from .._data.timeline import Moment, Row, Timeline, as_rows, pick, with_switches
 from .._estimators.prediction import prior_belief
 from .._estimators.protocol import Gaussian
 from .._estimators.swarm import Kept
-from .._linalg.arrays import no_remainder
+from .._linalg.arrays import no_remainder, probe
 from .._linalg.kernels import MAX_ROWS
 from .._linalg.triangular import triangularise
 from .._method.forms import Form
@@ -105,7 +105,18 @@ def unpack(
     m = None if data.ys is None else data.ys.shape[1]
     system = setup.system(pick(rows.end, 0), m, sampled)
     runs = max(runs, *(leaf.shape[-1] for leaf in jax.tree.leaves(data)))
-    return system, setup.prior(data.resumed, runs), rows
+    prior = setup.prior(data.resumed, runs)
+    if rows.stops is not None and system.maps.jumps and system.reads_time:
+        x = prior.mean[:, None] + 1 + probe(system.n, setup.dtype)
+
+        def changes_nothing(event: tuple[Array, PyTree]) -> Array:
+            return (system.maps.jump(*event, x)[1] == 0).all(axis=(0, 1))
+
+        switches = jax.lax.map(
+            changes_nothing, jax.lax.stop_gradient((rows.end.t, rows.stops.values))
+        )
+        rows = with_switches(rows, switches)
+    return system, prior, rows
 
 
 def _lengths(arguments: tuple) -> Data:

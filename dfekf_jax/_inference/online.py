@@ -24,7 +24,7 @@ from .._estimators import constraints
 from .._estimators.filter import Health, Innovation
 from .._estimators.path import jumped
 from .._estimators.prediction import Prediction, conclude
-from .._estimators.protocol import Estimator, Gaussian, only_where
+from .._estimators.protocol import Estimator, Gaussian
 from .._estimators.swarm import begin, chance_for, keep
 from .._linalg.scatter import Scatter
 from .._method.method import DEFAULT_METHOD, AnyMethod
@@ -35,6 +35,7 @@ from .._model.model import Model
 from .._runtime.blocks import Single
 from .._runtime.devices import find_place
 from .._runtime.lanes import one_run
+from .._runtime.masking import only_where
 from .._runtime.tracing import is_traced, namespace, replaced, unchecked
 from .job import Data, Setup, unpack
 from .options import Gate, Options
@@ -117,11 +118,11 @@ def _begun(model: Model, method: AnyMethod, state: State, t: Number, fresh: Numb
     """If `state` is `fresh`, the state after the events at the prior's time `t`."""
     if not jumps(model.events) or (not is_traced(fresh) and not fresh):
         return state
-    times, values = event_table([model], state._origin)
-    if times is None:
+    times, values, late = event_table([model], state._origin)
+    if times is None or late is None:
         return state
     t = namespace(t).asarray(t)
-    due = (snap(times[0], t[None]) == t) & fresh
+    due = (snap(times[0], t[None]) == t) & ~late[0] & fresh
     setup = shared_setup(model, method, state, None, None)
     resumed, place = open_state(state, None)[0], find_place(model, state)
     belief = one_run(Partial(_jump_all, setup), resumed, Single(t), due[None], values, place=place)

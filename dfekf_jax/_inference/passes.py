@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
     failed_at: Array
     imprecise: Array  # the share of its readings at which rounding shows
     trailing: Array | None  # with a gate, the readings that it has skipped since one was used
+    astray_at: Array  # the first reading at which the approximation has plainly failed, or −1
     strain: Strain | None = None
 
 
@@ -92,6 +93,7 @@ def as_track(setup: Setup, rows: Row, final: Gaussian, records: Update, substeps
         failed_at=jnp.where(final.status != 0, first_failed, -1),
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
         trailing=trailing,
+        astray_at=jnp.where(innovations.astray.any(axis=0), innovations.astray.argmax(axis=0), -1),
         strain=None if setup.sampler is None else strain_of(records),
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]
@@ -117,6 +119,7 @@ def verdict_of(setup: Setup, data: Data) -> Verdict:
 def report(job: Job, value: T, verdict: Verdict, throw: bool) -> T:
     """Warn, and raise for a failure, as far as is asked and can be known."""
     warn_of_rounding(job.setup, verdict.imprecise)
+    warn_if_astray(job.setup, verdict.astray_at)
     warn_of_strain(job.setup.sampler, verdict.strain)
     if verdict.trailing is not None:
         warn_of_lockout(verdict.trailing)
@@ -125,6 +128,23 @@ def report(job: Job, value: T, verdict: Verdict, throw: bool) -> T:
         if throw
         else value
     )
+
+
+def warn_if_astray(setup: Setup, astray_at: ArrayLike) -> None:
+    if is_traced(astray_at) or (places := np.asarray(astray_at)).max() < 0:
+        return
+    runs = f"In {(places >= 0).sum()} of {places.size} runs: " if places.ndim else ""
+    first = places[places >= 0][0]
+    message = (
+        f"The linearisation of `observation` failed at reading {first}: the update went far past "
+        "where it holds, so the estimate is wrong. Use Method(iterations=10) or Particles, or "
+        "narrow the prior. Put a link in `observation_dist`, as in Poisson(jnp.exp(z))."
+        if setup.sampler is None
+        else f"After reading {first}, the particles lie whole turns of an angle apart, so their "
+        "mean and variance say little. Narrow the prior to less than a turn, use an Ensemble, or "
+        "take circular moments of `members`."
+    )
+    warnings.warn(runs + message, RuntimeWarning, stacklevel=4)
 
 
 def warn_of_rounding(setup: Setup, imprecise: ArrayLike = 0.0) -> None:

@@ -30,6 +30,7 @@ from .._method.method import AnyMethod, Method, check_method, check_part
 from .._method.samplers import Sampler
 from .._method.transforms import Jacobian
 from .._model.distributions import is_count
+from .._model.events import jumps
 from .._model.model import Model, active_sources, check_model
 from .._model.several import stack_models
 from .._runtime.blocks import Single
@@ -111,12 +112,12 @@ def prepare(
         if inputs is not None and knots is None:
             knots, seen = of_readings, queries.seen
     rows, stops, scheme = schedule, None, method.scheme
-    events, values = event_table(models, schedule.origin)
+    events, values, late = event_table(models, schedule.origin)
     if events is not None or knots is not None:
         timed = np.zeros(1, bool) if state is None else ~namespace(start).isnan(start).reshape(-1)
         if inputs is not None and isinstance(carried, Single):
             carried = namespace(carried).asarray(carried.array)[None]
-        others = Others(events, values, knots, timed, seen)
+        others = Others(events, values, late, knots, timed, seen)
         rows, stops, inputs, carried = merge(schedule, others, inputs, carried, interpolate)
         scheme = bounded_by(scheme, schedule)
     substeps, mesh = lay_out(scheme, rows, is_eager(), on_cpu(place))
@@ -215,6 +216,12 @@ def shared_model(model: Models) -> tuple[Model, PyTree]:
         check_model(f"model[{run}]" if one is not model else "model", one)
     if len(models) == 1:
         return _timeless(models[0]), None
+    plain = [run for run, one in enumerate(models) if one.events and not jumps(one.events)]
+    if plain and any(jumps(one.events) for one in models):
+        raise ValueError(
+            f"The Models in a list must share their `jump`, but the events of model[{plain[0]}] "
+            "have none. Give them the same one, with `values` that change nothing."
+        )
     first, numbers = stack_models([_timeless(one) for one in models])
     return first, numbers if jax.tree.leaves(numbers) else None
 
@@ -223,9 +230,13 @@ def _timeless(model: Model) -> Model:
     """Times reach compiled code in the timeline. Left in here, new ones would recompile."""
     events = model.events
     events = (
-        None if events is None or events.jump is None else replaced(events, times=None, values=None)
+        None
+        if events is None or events.jump is None
+        else replaced(events, times=None, values=None, after_readings=None)
     )
-    return replaced(model, t0=None, events=events)
+    # JAX may adopt a host array's memory, and read it after the call has returned.
+    args = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, model.args)
+    return replaced(model, t0=None, events=events, args=args)
 
 
 def shared_setup(
@@ -257,15 +268,17 @@ def shared_setup(
     return Setup(_timeless(model), method, dtype, form, level, sampler=sampler)
 
 
-def event_table(models: Sequence, origin: Origin | None) -> tuple[HostOrTraced | None, PyTree]:
-    """The events' times as `[runs, E]`, with infinity where a run has fewer, and their values."""
+def event_table(
+    models: Sequence, origin: Origin | None
+) -> tuple[HostOrTraced | None, PyTree, HostOrTraced | None]:
+    """`times` as `[runs, E]`, infinite where a run has fewer, `values` and `after_readings`."""
     listed = [
         model.events if model.events and len(model.events.times) else None for model in models
     ]
     longest = max(listed, key=lambda events: len(events.times) if events else 0)
     if longest is None:
-        return None, None
-    count, rows, values = len(longest.times), [], []
+        return None, None, None
+    count, rows, values, late = len(longest.times), [], [], []
     for run, (model, events) in enumerate(zip(models, listed, strict=True)):
         times = np.empty(0) if events is None else events.times
         if isinstance(times, Dates):
@@ -276,13 +289,14 @@ def event_table(models: Sequence, origin: Origin | None) -> tuple[HostOrTraced |
         times, index = times.reshape(max(len(times) * (times.ndim - 1), 1), -1), np.arange(count)
         spare = ((0, 0), (0, count - times.shape[1]))
         rows.append(namespace(times).pad(times, spare, constant_values=np.inf))
-        table = (events or longest).values
+        table, flags = (events or longest).values, (events or longest).after_readings
+        late.append((np.zeros(count, bool) if flags is None else flags[index % len(flags)])[None])
         values.append(jax.tree.map(lambda a, index=index: a[index % len(a)][None], table))
         if jax.tree.map(np.shape, values[-1]) != jax.tree.map(np.shape, values[0]):
             raise ValueError(
                 f"The `values` of the events of model[{run}] differ from the first's in shape."
             )
-    return _join(*rows), jax.tree.map(_join, *values)
+    return _join(*rows), jax.tree.map(_join, *values), _join(*late)
 
 
 def _join(*arrays: HostOrTraced) -> HostOrTraced:

@@ -17,6 +17,7 @@ from .._model.model import Model
 from .._runtime.compiling import Bound
 from .._runtime.devices import Place, is_unplaced
 from .._runtime.lanes import Size, bound_run, one_run
+from .._runtime.tracing import replaced
 from .job import Setup
 from .options import Gate
 from .state import State
@@ -80,7 +81,9 @@ class Step(Generic[T]):
             or self._owners[0].events is not None
         ):
             return one_run(program, *data, place=place, size=Size(setup.large))
-        bound = bound_run(program, data, Size(setup.large))
+        # Later calls must read the caller's own `args`, which may change in place.
+        live = setup._replace(model=replaced(setup.model, args=self._owners[0].args))
+        bound = bound_run(Partial(self._program, live), data, Size(setup.large))
         result = bound(data)
         if len(_known) >= _MAX_KNOWN:
             _known.clear()

@@ -1,5 +1,6 @@
 """The square-root Rauch-Tung-Striebel smoother, and samples of whole paths."""
 
+import functools
 import warnings
 from typing import Unpack
 
@@ -14,6 +15,7 @@ from .._data.arrays import Numbers, as_count, as_key
 from .._data.clock import Times
 from .._data.merge import Queries
 from .._data.timeline import Moment, at_readings, pick, take
+from .._estimators.constraints import drawn_inside
 from .._estimators.filter import Filter
 from .._estimators.joint import Regression
 from .._estimators.protocol import Gaussian
@@ -222,6 +224,10 @@ def _sample(
         unpack(setup, data)[2],
         jnp.concatenate([earlier, last[None]]),
     )
+    if maps.bounds is not None:
+        earlier = jnp.arange(paths.shape[0])[:, None] < paths.shape[0] - 1
+        bend = functools.partial(drawn_inside, maps.bounds)
+        paths = lax.map(lambda a: bend(*a), (paths, found.means[1:], found.roots[1:], earlier))
     if maps.projects:
         paths = lax.map(lambda entry: maps.project(*entry)[0], (at_readings(rows, rows.end), paths))
     return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), found.verdict
@@ -239,6 +245,8 @@ def sample_posterior(
     **options: Unpack[Keywords],
 ) -> Float[Array, "samples K n"]:
     """Draw whole paths, `[samples, K, n]`, from the Gaussian that `smooth` describes.
+
+    Near a bound they are bent smoothly inside, and keep `smooth`'s mean and standard deviation.
 
     `key` is a JAX random key. The other arguments are those of `filter`.
     """

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+import zipfile
 import zlib
 from collections.abc import Mapping
 from typing import TypeAlias, TypeVar, cast
@@ -27,7 +28,7 @@ from .._runtime.compiling import compiled
 from .._runtime.devices import with_sharding
 from .._runtime.files import FilePath, Format
 from .._runtime.limits import check_memory
-from .._runtime.tracing import is_traced, unchecked
+from .._runtime.tracing import is_traced, replaced, unchecked
 
 T = TypeVar("T")
 
@@ -188,9 +189,18 @@ class State(Outcome):
         _FORMAT.write(path, header, {name: a for name, a in arrays.items() if a is not None})
 
     @classmethod
-    def load(cls, path: FilePath) -> "State":
-        """Read a file from `save`. One that is damaged or newer is refused."""
-        state, dtype = _FORMAT.read(path, _parse)
+    def load(cls, path: FilePath, like: "State | None" = None) -> "State":
+        """Read a file from `save`. One that is damaged or newer is refused.
+
+        With `like`, a State of the same model and method, it also reads what
+        `eqx.tree_serialise_leaves` wrote in any release. The form and the dates are then `like`'s.
+        """
+        if like is not None and not isinstance(like, State):
+            raise TypeError(f"`like` must be a State, but it is a {type(like).__name__}.")
+        if like is None or zipfile.is_zipfile(path):
+            state, dtype = _FORMAT.read(path, _parse)
+        else:
+            state, dtype = _from_leaves(path, like)
         if state.mean.dtype != dtype:
             warnings.warn(
                 f"{path} holds a state in {dtype}, which is rounded to {state.mean.dtype}. To keep "
@@ -244,6 +254,35 @@ def _mark(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None
         return None
     clock = origin and (origin.zoned, np.array(origin.dates, "datetime64[ns]").tobytes())
     return np.zeros((*np.shape(status), 0, zlib.crc32(repr((squared, clock)).encode()) // 2), bool)
+
+
+def _from_leaves(path: FilePath, like: State) -> tuple[State, np.dtype]:
+    """The file is one `.npy` after another. The oldest have no mark and no remainder."""
+    arrays = []
+    with open(path, "rb") as file:
+        try:
+            while file.peek(1):
+                arrays.append(np.lib.format.read_array(file, allow_pickle=False))
+        except ValueError as error:
+            raise ValueError(f"{path} holds neither a state nor its leaves: {error}") from None
+    for template in (
+        like,
+        replaced(like, _remainder=None),
+        replaced(like, _remainder=None, _form_and_clock=None),
+    ):
+        leaves, structure = jax.tree.flatten(template)
+        if [np.shape(leaf) for leaf in leaves] == [array.shape for array in arrays]:
+            found = jax.tree.unflatten(structure, arrays)
+            belief = Gaussian(found.mean, found._held, found.status, found._remainder)
+            belief, u = jax.tree.map(jnp.asarray, (belief, found.u))
+            if belief.remainder is None and like._remainder is not None:
+                belief = belief._replace(remainder=no_remainder(belief.mean))
+            t = found.t.astype(np.float64)[()]
+            return as_state(belief, t, u, like._form, like._origin, like._columns), found.mean.dtype
+    raise ValueError(
+        f"The leaves in {path} do not fit `like`. It must be a State of the same model and method, "
+        "with the same first date, and with an input if the stored one had any."
+    )
 
 
 def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> tuple[State, np.dtype]:

@@ -9,11 +9,12 @@ from jaxtyping import Array
 
 from .._data.status import first_failure
 from .._data.timeline import Interval, Kind, Row, at_readings, take
-from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record, only_where, select
+from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
 from .._linalg.arrays import Flags
 from .._method.control import Controller, Move
 from .._method.stage import Stage
 from .._runtime.loop import loop
+from .._runtime.masking import only_where, select
 from .._runtime.tracing import vary_like
 from .mesh import MAX_SUBSTEPS, Mesh
 

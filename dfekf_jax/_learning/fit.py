@@ -15,7 +15,7 @@ from .._data.clock import Times
 from .._data.timeline import pick
 from .._inference.job import Job
 from .._inference.options import Keywords, Models
-from .._inference.passes import report, warn_of_rounding
+from .._inference.passes import report, warn_if_astray, warn_of_rounding
 from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
@@ -142,6 +142,8 @@ def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> Fi
         stderr = filled(space.template, np.sqrt(np.diag(cov)), rest=False)
 
     warn_of_rounding(objective.facts.job.setup, details.verdict.imprecise)
+    astray_at = details.verdict.astray_at
+    warn_if_astray(objective.facts.job.setup, astray_at if len(astray_at) > 1 else astray_at[0])
     doubts = [check_mesh(objective, point)]
     if not search.converged:
         doubts.append(_why_not(search, advise=doubts[0] is None))

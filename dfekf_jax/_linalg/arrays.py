@@ -39,6 +39,12 @@ def probe(size: int, dtype: DTypeLike) -> np.ndarray:
     return np.outer(pattern, [0, 1]).astype(dtype)[..., None]
 
 
+def probes(size: int, dtype: DTypeLike) -> np.ndarray:
+    """`probe`, and its column again without signs. A sum may cancel either, but hardly both."""
+    mixed = probe(size, dtype)
+    return np.concatenate([mixed, np.abs(mixed[:, 1:])], axis=1)
+
+
 def transpose(a: Matrix) -> Matrix:
     return a.swapaxes(0, 1)
 

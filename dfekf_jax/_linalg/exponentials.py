@@ -39,12 +39,12 @@ class Exponentials(NamedTuple):
             phi1 + matmul(e, phi1) / 2,
             (2 * phi2 + matmul(e, phi2) + phi1) / 4,
             (2 * phi3 + matmul(e, phi3) + phi2 + phi1 / 2) / 8,
-            triangularise(beside(noise + matmul(e, noise), noise), 0),
+            triangularise(beside(noise + matmul(e, noise), noise), 0) if noise.size else noise,
         )
 
 
 def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...]:
-    """Those of a quarter of the span, of half and of all of it. `units` are the states' sizes."""
+    """Those of half of the span and of all of it. `units` are the states' sizes."""
     norm = lax.stop_gradient(matvec(jnp.abs(a), units) / units).max(axis=0)
     count = jnp.ceil(jnp.log2(jnp.where(norm > 1, norm, 1))) + _FEWEST_DOUBLINGS
     count = jnp.minimum(count, _MOST_DOUBLINGS)
@@ -60,9 +60,8 @@ def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...
         return left - 1, take(parts, left > 0), left > 0, (left > 0).any()
 
     start = _series(a * share, g * jnp.sqrt(share))
-    _, quarter = loop(lambda left: left > 0, turn, take, count - 2, start, _MOST_DOUBLINGS)
-    half = quarter.doubled()
-    return quarter, half, half.doubled()
+    _, half = loop(lambda left: left > 0, turn, take, count - 1, start, _MOST_DOUBLINGS)
+    return half, half.doubled()
 
 
 def _series(a: Matrix, g: Matrix) -> Exponentials:
@@ -72,6 +71,8 @@ def _series(a: Matrix, g: Matrix) -> Exponentials:
         phi3 = unit / math.factorial(j + 3) + matmul(a, phi3)
     phi2 = unit / 2 + matmul(a, phi3)
     phi1 = unit + matmul(a, phi2)
+    if not g.size:
+        return Exponentials(matmul(a, phi1), phi1, phi2, phi3, phi1[:, :0])
     # The first two Legendre coefficients of `e^{As} G`.
     noise = beside(matmul(phi1, g), math.sqrt(3) * matmul(phi1 - 2 * phi2, g))
     return Exponentials(matmul(a, phi1), phi1, phi2, phi3, triangularise(noise, 0))

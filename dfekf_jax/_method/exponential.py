@@ -18,6 +18,8 @@ from .transforms import DerivativeFree, Map
 
 # What is left of the noise's error after its first-order correction, as a share of that.
 _UNCORRECTED = 0.03
+# The fraction of a step at which its error is probed. It is irrational, so hides no period.
+_EARLY = 5**0.5 - 2
 
 
 class Exponential(Scheme):
@@ -62,20 +64,19 @@ class Exponential(Scheme):
         spread = cloud.variances(root) + stage.step * squared_lengths(g)
         linear = _linearise(system, stage, mean, jnp.sqrt(lax.stop_gradient(spread)))
         scaled = stage.step * linear.jacobian
-        quarter, half, whole = exponentials(scaled, stage.noise_scale * g, linear.units)
+        half, whole = exponentials(scaled, stage.noise_scale * g, linear.units)
         judged = self.tol is not None and stage.straddled is None
+        early = exponentials(2 * _EARLY * scaled, g[:, :0], linear.units)[0] if judged else None
 
         def outcome(place: Map) -> Matrix:
-            return jnp.concatenate(
-                _krogstad(linear, stage, (quarter, half, whole), place(root), judged)
-            )
+            return jnp.concatenate(_krogstad(linear, stage, half, whole, early, place(root)))
 
         stacked = transform.moments(*transform.sample(outcome, n, mean.dtype), n)
-        shifts, columns = (jnp.split(part, 1 + judged) for part in stacked)
+        shifts, columns = (jnp.split(part, 1 + 2 * judged) for part in stacked)
         end, noise, missing = mean + shifts[0], whole.noise, jnp.zeros_like(mean)
         if system.constant_g_star is None:
             middle = system.diffusion(stage.inside(0.5), mean + shifts[0] / 2)
-            noise = exponentials(scaled, stage.noise_scale * middle, linear.units)[2].noise
+            noise = exponentials(scaled, stage.noise_scale * middle, linear.units)[1].noise
             last = system.diffusion(stage.inside(1), end)
             missing = _UNCORRECTED * squared_lengths(noise) * _relative_change(g, middle, last)
 
@@ -90,9 +91,10 @@ class Exponential(Scheme):
             return change, None
         rounding = linear.rounding(jnp.abs(shifts[0])[:, None])[:, 0]
         estimate = Estimate(
-            shift=jnp.abs(shifts[1]),
+            shift=jnp.maximum(jnp.abs(shifts[1]), jnp.abs(shifts[2])),
             columns=jnp.sqrt(
-                cloud.variances(columns[1]) + squared_lengths(_UNCORRECTED * correction)
+                jnp.maximum(*map(cloud.variances, columns[1:]))
+                + squared_lengths(_UNCORRECTED * correction)
             ),
             missing=missing,
             motion=jnp.abs(shifts[0]) + stage.step * jnp.abs(matvec(whole.phi1, linear.slope)),
@@ -131,7 +133,7 @@ class _Linearisation(NamedTuple):
 
 
 def _linearise(system: System, stage: Stage, mean: Vector, deviations: Vector) -> _Linearisation:
-    """By differences away from zero: wide ones where the drift is linear, else narrow."""
+    """By differences within the bounds: wide ones where the drift is linear, else narrow."""
     now, eps, unit = stage.inside(0), epsilon(mean.dtype), identity(len(mean), mean.dtype)
     slope = system.slopes(now, mean[:, None])[:, 0]
     x, f, h = lax.stop_gradient((mean, slope, stage.step))
@@ -139,8 +141,8 @@ def _linearise(system: System, stage: Stage, mean: Vector, deviations: Vector) -
     units = jnp.where(units > 0, units, 1)
 
     def jacobian(spans: Vector) -> Matrix:
-        spans = (x + jnp.where(x < 0, -spans, spans)) - x
-        return (system.slopes(now, mean[:, None] + unit * spans) - slope[:, None]) / spans
+        spans = (x + system.maps.inwards(x, spans)) - x
+        return (system.alone.slopes(now, mean[:, None] + unit * spans) - slope[:, None]) / spans
 
     spans = eps**0.5 * units
     if not system.opaque:  # a black box may refuse a point so far away
@@ -152,10 +154,15 @@ def _linearise(system: System, stage: Stage, mean: Vector, deviations: Vector) -
 
 
 def _krogstad(
-    linear: _Linearisation, stage: Stage, parts: tuple[Exponentials, ...], y: Matrix, judged: bool
+    linear: _Linearisation,
+    stage: Stage,
+    half: Exponentials,
+    whole: Exponentials,
+    early: Exponentials | None,
+    y: Matrix,
 ) -> tuple[Matrix, ...]:
-    """The increment of the points `mean + y`, and its error if it is to be `judged`."""
-    (quarter, half, whole), h = parts, stage.step
+    """The increment of the points `mean + y`, and with `early` two estimates of its error."""
+    h = stage.step
 
     def remainder(fraction: float, increment: Matrix) -> Matrix:
         return linear.remainder(stage.inside(fraction), y + increment) - first
@@ -179,14 +186,12 @@ def _krogstad(
         return terms * (fraction**2 * h)
 
     bent = response(whole, 1)
-    if not judged:
+    if early is None:
         return (to_end + bent,)
-    # The parabola's defects at the end and a quarter of the way, each with its node's weight.
+    # The parabola's defects at the end and early on, each with its node's weight.
     late = remainder(1, to_end + bent) - fourth
-    early = (
-        remainder(1 / 4, drifting(quarter, 1 / 4) + response(quarter, 1 / 4))
-        - tilt / 4
-        - curve / 16
-    )
-    error = matmul(4 * whole.phi3 - whole.phi2, late) + matmul(whole.phi2 - 2 * whole.phi3, early)
-    return to_end + bent, error * h
+    defect = remainder(_EARLY, drifting(early, _EARLY) + response(early, _EARLY))
+    defect -= (tilt + curve * _EARLY) * _EARLY
+    error = matmul(4 * whole.phi3 - whole.phi2, late) + matmul(whole.phi2 - 2 * whole.phi3, defect)
+    # Those weights cancel over many turns of an oscillation, but a defect in resonance does not.
+    return to_end + bent, error * h, (defect + matmul(half.expm1, defect)) * (h / 6)

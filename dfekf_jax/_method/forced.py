@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probe, squared_lengths
+from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probes, squared_lengths
 from .._model.points import Points
 from .._model.system import System
+from .blind_spots import aliased, unresolved_directions, with_rate_limit
 from .errors import Estimate, find_straddles, judge
 from .stage import Change, Cloud, Error, Stage
 from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Field, Pair, flow, flow_with_error
@@ -37,9 +38,10 @@ def slope_and_rounding(
 ) -> tuple[Vector, Vector]:
     """The length of a step along the first slope, and how much of that is rounding."""
     eps = epsilon(mean.dtype)
-    factors = 1 + eps**0.5 * probe(len(mean), mean.dtype)
-    here, there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
-    rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * jnp.abs(there - here))
+    factors = 1 + eps**0.5 * probes(len(mean), mean.dtype)
+    here, *there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
+    change = jnp.maximum(*(jnp.abs(slope - here) for slope in there))
+    rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * change)
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
     return stage.step * jnp.abs(here), pair.rounding * rounding
 
@@ -138,14 +140,19 @@ def forced_step(
         stage, cloud, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
     )
     estimate = Estimate(
-        shift=jnp.abs(error.shift),
+        shift=jnp.abs(error.shift)
+        + aliased(system, stage, lambda now: system.slopes(now, mean[:, None])[:, 0]),
         columns=jnp.where(straddled, 0, in_columns),
-        missing=jnp.where(straddled, 0, squared_lengths(third)),
+        missing=jnp.where(straddled, 0, squared_lengths(third))
+        + aliased(system, stage, lambda now: squared_lengths(system.diffusion(now, mean))),
         motion=jnp.abs(change.shift) + slope,
         rounding=rounding,
         order=pair.error_order,
     )
     verdict = judge(stage, cloud, unless(straddled), estimate, tol)
+    blind = unresolved_directions(cloud)
+    deviations = jnp.sqrt(cloud.variances(cloud.root) + squared_lengths(plain))
+    verdict = with_rate_limit(verdict, blind, system, stage, pair, mean, deviations, tol)
     return unless(straddled), verdict._replace(
         kinked=verdict.kinked | straddled, straddled=straddled
     )

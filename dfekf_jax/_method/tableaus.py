@@ -23,6 +23,8 @@ class Pair(NamedTuple):
     error: Weights  # it may have one more than the formula, for the slope at the step's end
     error_order: int  # the power of the step that the whole error is taken to go with
     rounding: float  # the share of the slopes' rounding that shows in it
+    # The largest |λ h| at which a step follows x′ = λ x to 1e-4, and at which it damps a decay.
+    reach: tuple[float, float]
 
 
 CLASSICAL: Tableau = (
@@ -45,6 +47,7 @@ FIFTH_ORDER = Pair(
     error=(71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
     error_order=5,
     rounding=1 / 4,
+    reach=(0.8, 2.8),
 )
 
 # Prince and Dormand (1981), of orders eight and seven. For no decay or rotation, however fast, is
@@ -85,6 +88,7 @@ EIGHTH_ORDER = Pair(
     ),
     error_order=6,  # a compromise with the noise, whose error is of fifth order
     rounding=2,
+    reach=(2.0, 4.5),
 )
 # fmt: on
 

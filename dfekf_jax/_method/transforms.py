@@ -26,6 +26,9 @@ class Transform(eqx.Module):
     # Whether `push` is linear in the columns, so that they need not be a root of the covariance.
     linear: ClassVar[bool] = False
 
+    # Whether its points lie on one side of the first, which is the mean.
+    one_sided: ClassVar[bool] = False
+
     @property
     def local(self) -> bool:
         """Whether the sample points are known to lie very near the mean."""
@@ -91,6 +94,8 @@ class DerivativeFree(Transform):
 
     alpha: HostOrTraced | None
 
+    one_sided: ClassVar[bool] = True
+
     def __init__(self, alpha: Number | None = None) -> None:
         self.alpha = None if alpha is None else as_positive("alpha", alpha)
 
@@ -125,14 +130,15 @@ class Jacobian(Transform):
     """The EKF's transform: `fn(x̂)` and `J S`, by automatic differentiation."""
 
     linear: ClassVar[bool] = True
-
-    def differences(self, fn: Map, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
-        return directional_derivatives(fn, mean, root)
+    one_sided: ClassVar[bool] = True
 
     def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
+        def at(scale: Array) -> Matrix:
+            return fn(lambda columns: beside(jnp.zeros_like(columns[:, :1]), scale * columns))
+
         zero = jnp.zeros((), dtype)
-        values, slopes = jax.jvp(lambda s: fn(lambda columns: s * columns), (zero,), (zero + 1,))
-        return values[:, 0], slopes
+        values, slopes = jax.jvp(at, (zero,), (zero + 1,))
+        return values[:, 0], slopes[:, 1:]
 
     def magnification(self, n: int, dtype: np.dtype) -> Number:
         return 0.0

@@ -52,13 +52,23 @@ def _normal_cdf(x: Array) -> Array:
     return erfc(-x / math.sqrt(2)) / 2
 
 
+def _is_rounded(y: Array, limit: Array) -> Array:
+    """Whether `y` is the limit as a file might hold it: in float32, or to six digits or more."""
+    y, limit = jax.lax.stop_gradient((y, limit))
+    unit = 10.0 ** jnp.floor(jnp.log10(_positive(jnp.abs(limit))))
+    rounded = (jnp.round(limit / unit, places) * unit for places in (5, 6, 7))
+    same = [y.astype(jnp.float32) == value.astype(jnp.float32) for value in (limit, *rounded)]
+    return jnp.stack(same).any(axis=0)
+
+
 class Normal(eqx.Module):
     """A Gaussian reading, perhaps with detection limits.
 
     Args:
         loc: The mean.
         scale: The standard deviation.
-        below: A reading at or below this is known only to be so. `-inf` for a component without.
+        below: A reading at or below this is known only to be so. So is one that equals it once
+            rounded to float32 or to six digits or more. `-inf` for a component without.
         above: Likewise from above.
     """
 
@@ -96,10 +106,14 @@ class Normal(eqx.Module):
         """The log-density, or for a censored reading the log-probability."""
         y, scale = jnp.asarray(y, self.loc.dtype), _positive(self.scale)
         value = -(((y - self.loc) / scale) ** 2) / 2 - jnp.log(scale) - _LOG_ROOT_TWO_PI
+        certain = jnp.array(False)
         for side, limit, beyond in self._limits():
-            value = jnp.where(side * (y - limit) >= 0, log_ndtr(beyond), value)
+            censored = (side * (y - limit) >= 0) | _is_rounded(y, limit)
+            value = jnp.where(censored, log_ndtr(beyond), value)
+            certain |= censored & (self.scale == 0) & (beyond >= 0)
         ordered = True if self.below is None or self.above is None else self.below < self.above
-        return jnp.where((self.scale > 0) & ordered, value, -jnp.inf)
+        value = jnp.where(self.scale > 0, value, jnp.where(certain, 0, -jnp.inf))
+        return jnp.where(ordered, value, -jnp.inf)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         """One reading. A censored one equals its limit."""
@@ -119,7 +133,8 @@ class Normal(eqx.Module):
     @property
     def mean(self) -> Array:
         """With each censored reading counted at its limit."""
-        return self.loc + self.scale * self._moments()[0]
+        exact = jnp.clip(self.loc, self.below, self.above)
+        return jnp.where(self.scale == 0, exact, self.loc + self.scale * self._moments()[0])
 
     @property
     def variance(self) -> Array:

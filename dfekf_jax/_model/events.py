@@ -1,6 +1,6 @@
 """`Events`: jumps and switches at known times."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -15,25 +15,29 @@ from .functions import as_function
 class Events(eqx.Module):
     """Known times at which the state jumps, or the model's functions switch. Steps end on them.
 
-    A reading at an event's time sees the state after it. An event at the prior's time happens,
-    earlier ones are past, and resuming from a state never repeats one.
+    A reading at an event's time sees the state after it, unless it is `after_readings`. An event at
+    the prior's time happens, and earlier ones are past. Resuming makes each happen exactly once.
 
     Args:
         times: `[E]` numbers or dates, in any order. Events at one time happen in the order given.
         jump: `jump(t, x, args, value)` returns the new state. Without it the state stays.
         values: `[E, …]`, one scalar for all events, or a dictionary of such. Each event's `value`
             is its row. Times and values may be parameters.
+        after_readings: True, for all events or for each: it follows the readings at its time, as a
+            dose follows the trough level. Results and states at that time are from before it.
     """
 
     times: HostOrTraced | Dates
     jump: Callable | None
     values: PyTree
+    after_readings: np.ndarray | None
 
     def __init__(
         self,
         times: Time | Times | Dates,
         jump: Callable | None = None,
         values: Numbers | Mapping[str, Numbers] | None = None,
+        after_readings: bool | Sequence[bool] | np.ndarray = False,
     ) -> None:
         if jump is None and values is not None:
             raise ValueError("`values` are handed to `jump`, so Events needs one.")
@@ -43,6 +47,17 @@ class Events(eqx.Module):
             self.values = {key: self._rows(f"values[{key!r}]", v) for key, v in values.items()}
         else:
             self.values = None if values is None else self._rows("values", values)
+        flags = np.asarray(after_readings)
+        if (flags.size and flags.dtype != bool) or flags.shape not in ((), (len(self.times),)):
+            raise ValueError(
+                f"`after_readings` must be True or False, for all or for each of the "
+                f"{len(self.times)} events, but it is {after_readings!r}."
+            )
+        self.after_readings = np.full(len(self.times), flags) if flags.any() else None
+
+    def __setstate__(self, fields: dict) -> None:
+        """Older pickles have no `after_readings`."""
+        self.__dict__.update({"after_readings": None} | fields)
 
     def _rows(self, name: str, given: Numbers) -> HostOrTraced:
         traced = namespace(given) is not np

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._data.timeline import Moment
 from .._linalg.arrays import Matrix
-from .bounds import inside
+from .bounds import Bounds, inside
 from .components import by_components
 from .events import jumps
 from .functions import call
@@ -30,6 +30,34 @@ class Maps:
     def seen(self, x: Array) -> Array:
         """The state as the model's functions get it."""
         return x if self.bounds is None else inside(self.bounds, x)
+
+    def inwards(self, x: Array, lengths: Array) -> Array:
+        """Steps of these lengths from x: away from zero, unless that crosses the nearer bound."""
+        away = jnp.where(x < 0, -lengths, lengths)
+        if self.bounds is None:
+            return away
+        lower, upper = self.bounds.like(x)
+        inner = jnp.where(x - lower <= upper - x, lengths, -lengths)
+        return jnp.where(self.clip(x + away) == x + away, away, inner)
+
+    def about_centre(self, fn: Callable[[Matrix], Matrix], x: Matrix) -> Matrix:
+        """`fn` at points whose differences from the first stand for its slopes.
+
+        A bound would flatten the slopes on one side. So the differences are taken about the nearest
+        point from which none reaches past a bound, and added to the value at the first.
+        """
+        if self.bounds is None:
+            return fn(x)
+        (lower, upper), centre = self.bounds.like(x), x[:, :1]
+        reach = jnp.abs(x - centre).max(axis=1, keepdims=True)
+        reach = jax.lax.stop_gradient(jnp.minimum(reach, (upper - lower) / 2))
+        moved = x + (Bounds(lower + reach, upper - reach).clip(centre) - centre)
+        values = fn(jnp.concatenate([self.clip(centre), self.clip_rounding(moved)], axis=1))
+        return values[:, 1:] + (values[:, :1] - values[:, 1:2])
+
+    def clip_rounding(self, x: Array) -> Array:
+        """`clip` for what only rounding has left outside, which keeps its derivative."""
+        return jax.lax.stop_gradient(self.clip(x)) + (x - jax.lax.stop_gradient(x))
 
     def jump(self, t: Array, value: PyTree, x: Matrix) -> tuple[Matrix, Matrix]:
         value = jax.tree.map(lambda array: array.astype(self.dtype), value)

@@ -27,10 +27,12 @@ def stack_models(models: Sequence[Model]) -> tuple[Model, Differences]:
         models = [replaced(m, **{name: part}) for m, part in zip(models, parts, strict=True)]
         first = jax.tree.leaves(parts[0])
         for run, part in enumerate(parts):
-            if not (alike([parts[0], part]) and all(map(_can_stack, first, jax.tree.leaves(part)))):
+            if (name == "angles" and part != parts[0]) or not (
+                alike([parts[0], part]) and all(map(_can_stack, first, jax.tree.leaves(part)))
+            ):
                 raise ValueError(
                     f"The Models in a list may differ only in numbers, but `{name}` of number "
-                    f"{run} differs from the first's in a function, a shape or a name."
+                    f"{run} differs from the first's in a function, a shape, an index or a name."
                 )
     columns = zip(*map(jax.tree.leaves, models), strict=True)
     return models[0], [_stacked(column) for column in columns]

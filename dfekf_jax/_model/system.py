@@ -1,5 +1,6 @@
 """A Model made ready for compiled code: checked functions in one precision, and roots of noise."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
@@ -58,6 +59,7 @@ class System:
     `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
     If it is `compact`, a diagonal diffusion stays a vector.
+    `alone` is the system that takes each point by itself, which `about_centre` does not.
     """
 
     def __init__(
@@ -69,7 +71,8 @@ class System:
         sources: tuple[int, ...] | None = None,
         compact: bool = False,
     ) -> None:
-        self._sources = sources
+        self._sources, self.alone = sources, self
+        self._about_centre: Callable[[Moment, Matrix], Matrix]
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
@@ -150,7 +153,19 @@ class System:
         return "pure_callback" in primitives_in(jaxpr)
 
     def drift(self, now: Moment, x: Points) -> Points:
-        return self._drift(now, x)
+        if self.alone is self:
+            return self._drift(now, x)
+        return Points.of(self._about_centre(now, x.array))
+
+    def about_centre(self) -> "System":
+        """This system for points whose differences from the first stand for slopes."""
+        if self.model.bounds is None:
+            return self
+        other = copy.copy(self)
+        other._about_centre = jax.jit(
+            lambda now, x: self.maps.about_centre(functools.partial(self.slopes, now), x)
+        )
+        return other
 
     def slopes(self, now: Moment, x: Matrix) -> Matrix:
         """`drift` on the columns of a matrix."""
@@ -211,6 +226,18 @@ class System:
         turns = jnp.round(difference / (2 * np.pi))
         return difference - jnp.where(self.is_angle(difference), 2 * np.pi * turns, 0)
 
+    def whole_turns(self, differences: Callable[[Array], Array], wrapped: Array) -> Array:
+        """The turns that wrapping took from differences of readings.
+
+        `differences(share)` gives them for points at that share of the distance. Points much nearer
+        have not wrapped, and each doubling of the distance about doubles a gap.
+        """
+        nearer = jax.vmap(differences)(0.5 ** jnp.arange(5, 0, -1, dtype=self.dtype))
+        gaps = jnp.zeros_like(wrapped)
+        for further in (*nearer, wrapped):
+            gaps = 2 * gaps + self.wrap(further - 2 * gaps)
+        return lax.stop_gradient(jnp.nan_to_num(jnp.round((gaps - wrapped) / (2 * np.pi)), nan=0))
+
     def is_angle(self, readings: Float[Array, "m ..."]) -> np.ndarray:
         m, angles = len(readings), self.model.angles
         if not all(-m <= index < m for index in angles):
@@ -246,13 +273,15 @@ class System:
         self, g: Callable[[Moment, Array], Array]
     ) -> Callable[[Moment, Array], Array]:
         """Noise that vanishes on a bound must do so in derivatives too, or a path revives."""
-        if self.model.bounds is None:
+        if (bounds := self.model.bounds) is None:
             return g
 
         def confined(now: Moment, x: Array) -> Array:
-            near = g(now, self.maps.seen(x))
-            exact = g(now, lax.stop_gradient(self.maps.clip(x)))
-            return lax.stop_gradient(exact) + (near - lax.stop_gradient(near))
+            clipped = lax.stop_gradient(self.maps.clip(x))
+            exact = lax.stop_gradient(g(now, clipped))
+            vanishes = (exact == 0) & ((clipped == bounds.lower) | (clipped == bounds.upper)).any()
+            near = jnp.where(vanishes, 0, guard(g, vanishes, now, self.maps.seen(x)))
+            return exact + (near - lax.stop_gradient(near))
 
         return confined
 

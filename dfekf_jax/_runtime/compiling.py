@@ -104,7 +104,9 @@ class Bound(Generic[T]):
         self.is_current = self._program.watch.is_current
 
     def __call__(self, first: PyTree) -> T:
-        return reraising(self._program.run, [*jax.tree.leaves(first), *self._kept])
+        # JAX may adopt a host array's memory, and read it after this has returned.
+        kept = [a.copy() if isinstance(a, np.ndarray) else a for a in self._kept]
+        return reraising(self._program.run, [*jax.tree.leaves(first), *kept])
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:

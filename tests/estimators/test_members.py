@@ -41,7 +41,9 @@ def test_many_members_give_the_kalman_filter(result):
     close(result.log_likelihood, total, atol=0.15)
     plain = dk.filter(spring(), TIMES, GAPPY)
     for name in "predicted_means", "predicted_covs", "innovations", "innovation_covs":
-        close(getattr(result, name), getattr(plain, name), atol=0.04)
+        close(
+            getattr(result, name), getattr(plain, name), atol=0.04, equal_nan=name == "innovations"
+        )
     close(result.variances, np.einsum("kii->ki", result.covs))
     close(result.cov_factors @ result.cov_factors.mT, result.covs)
 

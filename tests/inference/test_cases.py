@@ -49,7 +49,7 @@ def test_a_missing_reading_with_integers_and_lists(method):
     check(result, [2 / 3, 2 / 3], [2 / 3, 5 / 3])
     close(result.log_likelihood, BASE_LIKELIHOOD)
     close(result.log_likelihood, -1.634911, atol=1e-6)
-    close(result.innovations[:, 0], [1, nan])
+    close(result.innovations[:, 0], [1, nan], equal_nan=True)
     close(result.innovation_covs[:, 0, 0], [3, 8 / 3])
     close(result.predicted_covs[:, 0, 0], [2, 5 / 3])
 

@@ -209,7 +209,7 @@ def test_a_gated_reading_counts_as_missing():
     )
     assert gated.gated.tolist() == [False, False, True, False, True, False]
     for field in "means", "covs", "innovations", "log_likelihood":
-        close(getattr(gated, field), getattr(expected, field))
+        close(getattr(gated, field), getattr(expected, field), equal_nan=field == "innovations")
 
 
 def test_the_gate_counts_only_the_components_that_came():

@@ -90,7 +90,7 @@ def test_only_the_stuck_sensor_is_gated():
     result = dk.filter(model, [1, 2], ys, METHOD, gate=[0.999, 0.999])
     right = dk.filter(model, [1, 2], np.where(ys < 0, np.nan, ys), METHOD)
     for name in "means", "covs", "innovations", "log_likelihood":
-        close(getattr(result, name), getattr(right, name))
+        close(getattr(result, name), getattr(right, name), equal_nan=name == "innovations")
     assert result.gated.tolist() == [[False, True], [False, False]]
     assert not dk.filter(model, [1, 2], ys, METHOD, gate=[0.999, 1]).gated.any()
     assert len(dk.plot.innovations([1, 2], result, 1).lines) == 2

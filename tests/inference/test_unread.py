@@ -93,7 +93,7 @@ def test_a_row_with_no_reading(log):
 
 def test_what_is_undefined_is_reported_so():
     result = dk.filter(base(initial_mean=-1, observation=with_root), [1], [[0, nan]])
-    close(result.innovation_covs[0], [[3, nan], [nan, nan]])
+    close(result.innovation_covs[0], [[3, nan], [nan, nan]], equal_nan=True)
     close(result.means, -1 / 3)
 
 

@@ -175,7 +175,11 @@ def test_an_estimate_on_a_bound(build, start, bounds):
     assert fitted.on_bound == fitted.names[1:2]
     assert "= 1.5, on a bound" in str(fitted)
     free = DESIGN[:, ::2]
-    close(frame.stderr, np.insert(np.diag(np.linalg.inv(free.T @ free)) ** 0.5, 1, np.nan))
+    close(
+        frame.stderr,
+        np.insert(np.diag(np.linalg.inv(free.T @ free)) ** 0.5, 1, np.nan),
+        equal_nan=True,
+    )
     assert fitted.profile(fitted.names[1]).interval[1] == 1.5
     with pytest.warns(RuntimeWarning, match="Use `profile`"):
         assert np.isnan(fitted.interval(lambda p: build(p).args[1])).all()

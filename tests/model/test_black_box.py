@@ -73,7 +73,7 @@ def test_a_batch_keeps_a_failed_run_from_the_box():
         dk.filter_batch(model, TIMES, ys, METHOD, inputs=inputs) for model in (BOXED, TWIN)
     )
     assert boxed.failed_at.tolist() == [-1, 2, -1, -1, -1]
-    close(boxed.means, traced.means)
+    close(boxed.means, traced.means, equal_nan=True)
 
 
 def test_its_exception_reaches_the_user():

@@ -74,3 +74,28 @@ def recursive(times, ys, A, G, H, R, mean, cov):
         means.append(mean)
         covs.append(cov)
     return np.array(means), np.array(covs), total
+
+
+def with_events(ys, A, b, G, H, R, mean, root, times, when, late, M, v, **_):
+    """The means and covariances at `times`, given all of `ys`, for `x′ = A x + b` and `x → M x + v`.
+
+    Each state is kept as an affine function of independent standard normal variables.
+    """
+    n, now, states = len(A), 0.0, []
+    happenings = [(t, 2 * after, k) for k, (t, after) in enumerate(zip(when, late, strict=True))]
+    for t, kind, k in sorted([*happenings, *((t, 1, k) for k, t in enumerate(times))]):
+        transition, noise = discretise_stiff(A, G, t - now)
+        values, vectors = np.linalg.eigh(noise)
+        mean = transition @ mean + np.linalg.solve(A, (transition - np.eye(n)) @ b)
+        root, now = np.hstack([transition @ root, vectors * np.sqrt(np.maximum(values, 0))]), t
+        if kind == 1:
+            states.append((mean, root))
+        else:
+            mean, root = M[k] @ mean + v[k], M[k] @ root
+    means = np.array([mean for mean, _ in states])
+    roots = np.array([np.pad(r, ((0, 0), (0, root.shape[1] - r.shape[1]))) for _, r in states])
+    seen = ~np.isnan(ys)
+    weights = np.broadcast_to(R**-0.5, ys.shape)[seen]
+    rows, misses = (H @ roots)[seen] * weights[:, None], (ys - means @ H.T)[seen] * weights
+    cov = np.linalg.inv(np.eye(root.shape[1]) + rows.T @ rows)
+    return means + roots @ (cov @ rows.T @ misses), roots @ cov @ roots.mT

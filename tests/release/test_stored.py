@@ -70,7 +70,7 @@ def test_pickled_methods(stored):
 def test_a_pickled_result_is_what_its_pickled_model_and_method_give(stored):
     old, new = stored["result"], dk.filter(stored["model"], DATES, YS, stored["default"])
     for name in "means", "covs", "cov_factors", "predicted_covs", "innovations", "log_likelihood":
-        close(getattr(old, name), getattr(new, name))
+        close(getattr(old, name), getattr(new, name), equal_nan=name == "innovations")
     close(jax.jit(lambda result: result.covs)(old), new.covs)
     assert jax.tree.structure(old) == jax.tree.structure(new)
     close(stored["batch"].covs[0], new.covs)

@@ -1,0 +1,27 @@
+"""Changes to some of the runs."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .devices import on_cpu
+from .tracing import vary_like
+
+T = TypeVar("T")
+
+
+def select(chosen: Bool[Array, " runs"], new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), new, old)
+
+
+def only_where(chosen: Bool[Array, " runs"], change: Callable[[], T], old: T) -> T:
+    """A change in some runs, which a CPU skips if none is `chosen`. A GPU would have to wait."""
+    same = select(chosen, old, old)
+
+    def changed() -> T:
+        return vary_like(select(chosen, change(), old), same)
+
+    return jax.lax.cond(chosen.any(), changed, lambda: same) if on_cpu() else changed()

@@ -1,0 +1,1 @@
+"""Inputs that other filters, or careless versions of this one, get silently wrong."""

@@ -1,0 +1,134 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dfekf_jax as dk
+
+from ..models import base, close
+
+HOURS = np.arange(1.0, 25)
+SCHEMES = [dk.Method().scheme, pytest.param(dk.Exponential(), marks=pytest.mark.slow)]
+
+
+def relax(t, x, args):
+    return args["a"] - args["rate"] * x
+
+
+def settling(a, rate=8.0):
+    args = {"a": a, "rate": rate}
+    return base(drift=relax, diffusion=0, initial_cov=0, observation_cov=0.01**2, args=args)
+
+
+def response(rate):
+    return -np.expm1(-rate * HOURS) / rate
+
+
+def readings(a, rate):
+    return a * response(rate) + 0.01 * np.random.default_rng(0).normal(size=24)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_gradient_of_a_state_that_has_settled_or_never_moves(scheme):
+    ys, method = readings(8, 8), dk.Method(scheme=scheme)
+    slope = jax.jit(jax.grad(lambda a, r: dk.log_likelihood(settling(a, r), HOURS, ys, method)))
+    for a, rate in (9.0, 8.0), (9.1, 8.0), (0.0, 8.0), (0.0, 10.0), (0.0, 1.5), (300.0, 300.0):
+        s = response(rate)
+        close(slope(a, rate), s @ (ys - a * s) / 0.01**2, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "start"), [(8.0, 9.0), (10.0, 0.0)])
+def test_its_fit_is_least_squares(rate, start):
+    ys, s = readings(8, rate), response(rate)
+    fitted = dk.fit(lambda a: settling(a, rate), start, HOURS, ys)
+    assert fitted.converged
+    close(fitted.params, s @ ys / (s @ s), atol=1e-3)
+    close(fitted.stderr, 0.01 / np.linalg.norm(s), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_simulated_path_at_rest():
+    def last(a):
+        return dk.simulate(jax.random.key(0), settling(a, 300.0), [1.0, 2.0])[0][-1, 0]
+
+    close(jax.grad(last)(0.0), 1 / 300, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_oscillator_at_rest_has_the_gradient_of_its_forced_motion():
+    def position(force):
+        model = base(
+            drift=lambda t, x, args: jnp.array([1e3 * x[1], (args - 25 * x[0]) / 1e3]),
+            diffusion=0,
+            initial_mean=[0, 0],
+            initial_cov=0,
+            args=force,
+        )
+        return dk.predict(model, dk.init(model), 20.0).mean[0]
+
+    close(jax.grad(position)(0.0), (1 - np.cos(100)) / 25, atol=1e-4)
+
+
+def particle_slopes(likelihood, at):
+    keys = jax.random.split(jax.random.key(0), 20)
+    slopes = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))(at, keys)
+    return slopes, jax.vmap(lambda key: likelihood(1.1 * at, key) - likelihood(0.9 * at, key))(keys)
+
+
+@pytest.mark.slow
+def test_particles_that_have_died_out_stay_so_in_the_gradient():
+    def likelihood(b, key):
+        model = base(
+            drift=lambda t, x, b: -b * x,
+            diffusion=lambda t, x, b: jnp.sqrt(b * x),
+            initial_mean=1,
+            initial_cov=0,
+            bounds=(0, None),
+            args=b,
+        )
+        method = dk.Particles(100, key=key, scheme=dk.EulerMaruyama(4))
+        return dk.log_likelihood(model, [1, 2], [1, 0], method)
+
+    slopes, rises = particle_slopes(likelihood, 1.0)
+    assert np.abs(slopes).max() < 1
+    close(slopes.mean(), rises.mean() / 0.2, atol=0.05)
+
+
+@pytest.mark.slow
+def test_an_epidemic_from_one_case_has_a_finite_particle_gradient():
+    def rates(x, contact):
+        return jnp.array([contact * x[0] * x[1] / 100, 0.5 * x[1]])
+
+    def likelihood(contact, key):
+        changes = np.array([[-1, 0], [1, -1]])
+        model = base(
+            drift=lambda t, x, contact: changes @ rates(x, contact),
+            diffusion=lambda t, x, contact: changes * jnp.sqrt(rates(x, contact)),
+            observation=lambda t, x, contact: x[1],
+            observation_cov=4,
+            initial_mean=[99, 1],
+            initial_cov=0,
+            bounds=(0, None),
+            args=contact,
+        )
+        method = dk.Particles(300, key=key, scheme=dk.EulerMaruyama(8))
+        return dk.log_likelihood(model, [1, 2, 3], [2, 3, 6], method)
+
+    slopes, rises = particle_slopes(likelihood, 1.0)
+    close(np.median(slopes), rises.mean() / 0.2, atol=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_a_bolus_and_an_infusion_at_one_time_have_their_own_gradients(order):
+    def level(starts):
+        model = base(
+            drift=lambda t, x, starts: 2.0 * (t > starts[1]) - 0.5 * x,
+            events=dk.Events(starts[order], lambda t, x, _, dose: x + dose, [3.0, 0.0][order]),
+            args=starts,
+        )
+        return dk.filter(model, [2.5], [np.nan]).means[0, 0]
+
+    decay = np.exp(-0.5 * 1.5)
+    close(jax.grad(level)(jnp.ones(2)), [3 * 0.5 * decay, -2 * decay], rtol=1e-4)
