@@ -170,13 +170,13 @@ def _columns(probes: list, count: int) -> np.ndarray:
 def _by_differences(objective: Objective, point: Point, axes: np.ndarray) -> np.ndarray | None:
     """The Hessian times the axes, if central differences of the gradient at two lengths agree."""
     length, tolerance = (2e-3, 1e-4) if objective.eps < 1e-10 else (0.1, 1e-2)
-    estimates = []
+    estimates, units = [], np.abs(axes).max(axis=1, keepdims=True, initial=1e-300)
     for share in (length, length / 2):
         probes = [_probe(objective, point, share * axis)[0] for axis in axes.T]
         if any(probe is None or len(probe.sides) < 2 for probe in probes):
             return None
         moves, changes = _columns(probes, len(point.z))
-        estimates.append(changes @ np.linalg.lstsq(moves, axes)[0])
+        estimates.append(changes @ np.linalg.lstsq(moves / units, axes / units)[0])
     return (
         estimates[0] if np.abs(axes.T @ (estimates[0] - estimates[1])).max() < tolerance else None
     )

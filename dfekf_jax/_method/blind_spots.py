@@ -1,49 +1,55 @@
 """What the embedded estimate of a Runge-Kutta step's error cannot see."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._data.timeline import Moment
-from .._linalg.arrays import Flags, Vector, epsilon, largest, probe
+from .._linalg.arrays import Flags, Vector, epsilon, largest, probe, variances_of
 from .._model.system import System
 from .._runtime.masking import only_where
 from .._runtime.tracing import vary_like
 from .stage import Cloud, Error, Stage
 from .tableaus import Pair
 
-# Dormand and Prince's nodes, and last one that no whole number of periods can match.
-_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, (5**0.5 - 1) / 2])
-_POWERS = 8
+# Dormand and Prince's nodes, and amid them one that no whole number of periods can match.
+_NODES = np.array([0, 1 / 5, 3 / 10, (5**0.5 - 1) / 2, 4 / 5, 8 / 9, 1])
+_POWERS = 10
 # Over this many of its time constants, a decay need only be stable.
 _FORGOTTEN = 16
 
 
-def _difference_weights(nodes: np.ndarray) -> np.ndarray:
-    """Those of the highest divided difference, scaled so that the largest is one."""
-    weights = 1 / np.prod(nodes[:, None] - nodes + np.eye(len(nodes)), axis=1)
-    return weights / np.abs(weights).max()
+def with_swings(error: Error, system: System, stage: Stage, x: Vector, deviations: Vector) -> Error:
+    """The error, raised until steps resolve how the drift and the diffusion swing in time.
 
-
-def aliased(system: System, stage: Stage, rate: Callable[[Moment], Vector]) -> Vector | float:
-    """The error in a step's integral of `rate` if its period divides the spacing of the nodes.
-
-    Then the rate looks smooth at the nodes, but not once a time between them is added.
+    If a period divides the spacing of the nodes, all looks smooth at them. And where it does not,
+    the error looks like a kink's, for which the tolerance would be widened.
     """
     if not system.reads_time or system.opaque:
-        return 0.0
-    values = jax.vmap(lambda node: rate(stage.inside(node)))(jnp.asarray(_NODES, system.dtype))
+        return error
+
+    def rates(node: Array) -> Vector:
+        """Those of the mean and of the standard deviation."""
+        now = stage.inside(node)
+        spreading = variances_of(system.diffusion(now, x)) / jnp.where(
+            deviations > 0, 2 * deviations, jnp.inf
+        )
+        return jnp.stack([system.alone.slopes(now, x[:, None])[:, 0], spreading + 0 * x])
+
+    values = jax.vmap(rates)(jnp.asarray(_NODES, x.dtype))
     values -= values[0]
 
-    def roughness(count: int) -> Vector:
-        weights = _difference_weights(_NODES[:count]).astype(system.dtype)
-        return jnp.abs(jnp.sum(weights[:, None, None] * values[:count], axis=0))
+    def roughness(nodes: np.ndarray) -> Vector:
+        """The highest divided difference over these nodes, with a largest weight of one."""
+        weights = 1 / np.prod(_NODES[nodes, None] - _NODES[nodes] + np.eye(len(nodes)), axis=1)
+        weights = (weights / np.abs(weights).max()).astype(x.dtype)
+        return jnp.abs(jnp.sum(weights[:, None, None, None] * values[nodes], axis=0))
 
-    return stage.step * 4 * jnp.fmax(roughness(len(_NODES)) - 8 * roughness(len(_NODES) - 1), 0)
+    everywhere, regular = roughness(np.arange(7)), roughness(np.array([0, 1, 2, 4, 5, 6]))
+    back_and_forth = jnp.abs(jnp.diff(values, axis=0)).sum(axis=0) - jnp.abs(values[-1])
+    swing = jnp.fmax(4 * (everywhere - 8 * regular), jnp.minimum(4 * everywhere, back_and_forth))
+    return error._replace(size=jnp.fmax(error.size, stage.step * swing.max(axis=0)))
 
 
 def unresolved_directions(cloud: Cloud) -> Flags:
@@ -92,9 +98,9 @@ def _fastest_rate(
     sizes = jnp.abs(x) + deviations + stage.step * jnp.abs(system.slopes(now, x[:, None])[:, 0])
     spans = system.maps.inwards(x, epsilon(x.dtype) ** 0.4 * jnp.where(sizes > 0, sizes, 1))
 
-    def power(_: int, carry: tuple[Vector, Array, Array, Array]) -> tuple:
+    def power(v: Vector, _: None) -> tuple[Vector, tuple[Array, Array]]:
         """Points lie only inwards. A response that is not linear is a jump's, or a root's."""
-        v, _, growth, _ = carry
+        v = jnp.where(jnp.abs(v * spans) > 100 * epsilon(x.dtype) * jnp.abs(x), v, 0)
         up, down = jnp.maximum(v, 0), jnp.maximum(-v, 0)
         offsets = jnp.stack([0 * v, up, down, 4 * up, 4 * down], axis=1) * spans[:, None]
         slopes = system.slopes(now, x[:, None] + offsets)
@@ -103,10 +109,10 @@ def _fastest_rate(
         image = (near[:, 0] - near[:, 1]) / spans
         length = largest(jnp.abs(image))
         image /= jnp.where(length > 0, length, 1)
-        return image, growth, length, largest(jnp.abs(image + v))
+        return image, (jnp.log(length), largest(jnp.abs(image + v)))
 
-    zero = jnp.zeros_like(spans[0])
-    start = probe(len(x), x.dtype)[:, 1] / 2 + zero, zero, zero, zero
-    _, first, second, turned = lax.fori_loop(0, _POWERS, power, vary_like(start, spans, now))
-    # An oscillation's growth alternates about its rate.
-    return jnp.sqrt(first) * jnp.sqrt(second), turned < 0.3
+    start = vary_like(probe(len(x), x.dtype)[:, 1] / 2 + jnp.zeros_like(spans), spans, now)
+    growths, turned = lax.scan(power, start, length=_POWERS)[1]
+    # In an oscillation or a cycle of states the growth goes round, and only its mean is the rate.
+    rate = jnp.exp(jnp.minimum(growths[-4:].mean(axis=0), growths[-6:].mean(axis=0)))
+    return rate, turned[-1] < 0.3

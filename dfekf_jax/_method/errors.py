@@ -81,6 +81,9 @@ def judge(stage: Stage, cloud: Cloud, change: Change, estimate: Estimate, tol: f
     memory = jnp.minimum(jnp.maximum(share / 4, renewed), 2 * largest(renewed))
     memory = jnp.clip(_STEPS_REMEMBERED * memory, _STRICTEST, 1)
     allowed = tol * (memory * deviations + jnp.where(known, *_MOTION_SHARES) * motion)
+    # Where the deviation is below the mean's last digit, so may the error be.
+    digit = jnp.finfo(dtype).eps * jnp.abs(cloud.mean)
+    allowed += jnp.where(deviations < digit, digit, 0)
     # From a known start, no step is short enough to be accurate relative to itself.
     lenient = stage.kinks > 0
     fresh = (cloud.variances(cloud.root) == 0) & ((stage.elapsed == 0) | (known & lenient))

@@ -11,6 +11,7 @@ from .._data.timeline import Moment
 from .._linalg.arrays import Matrix, Vector, epsilon, identity, matmul, matvec, squared_lengths
 from .._linalg.exponentials import Exponentials, exponentials
 from .._model.system import System
+from .blind_spots import with_swings
 from .errors import Estimate, judge
 from .schemes import DEFAULT_TOL, Scheme
 from .stage import Change, Cloud, Error, Stage
@@ -101,7 +102,8 @@ class Exponential(Scheme):
             rounding=stage.step * matvec(jnp.abs(whole.phi1), rounding),
             order=3,
         )
-        return change, judge(stage, cloud, change, estimate, self.tol)
+        error = judge(stage, cloud, change, estimate, self.tol)
+        return change, with_swings(error, system, stage, mean, jnp.sqrt(spread))
 
 
 def _relative_change(first: Matrix, middle: Matrix, last: Matrix) -> Array:

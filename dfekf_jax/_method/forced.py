@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probes, squared_lengths
 from .._model.points import Points
 from .._model.system import System
-from .blind_spots import aliased, unresolved_directions, with_rate_limit
+from .blind_spots import unresolved_directions, with_rate_limit, with_swings
 from .errors import Estimate, find_straddles, judge
 from .stage import Change, Cloud, Error, Stage
 from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Field, Pair, flow, flow_with_error
@@ -140,11 +140,9 @@ def forced_step(
         stage, cloud, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
     )
     estimate = Estimate(
-        shift=jnp.abs(error.shift)
-        + aliased(system, stage, lambda now: system.slopes(now, mean[:, None])[:, 0]),
+        shift=jnp.abs(error.shift),
         columns=jnp.where(straddled, 0, in_columns),
-        missing=jnp.where(straddled, 0, squared_lengths(third))
-        + aliased(system, stage, lambda now: squared_lengths(system.diffusion(now, mean))),
+        missing=jnp.where(straddled, 0, squared_lengths(third)),
         motion=jnp.abs(change.shift) + slope,
         rounding=rounding,
         order=pair.error_order,
@@ -153,6 +151,7 @@ def forced_step(
     blind = unresolved_directions(cloud)
     deviations = jnp.sqrt(cloud.variances(cloud.root) + squared_lengths(plain))
     verdict = with_rate_limit(verdict, blind, system, stage, pair, mean, deviations, tol)
+    verdict = with_swings(verdict, system, stage, mean, deviations)
     return unless(straddled), verdict._replace(
         kinked=verdict.kinked | straddled, straddled=straddled
     )

@@ -8,7 +8,7 @@ import numpy as np
 from .._linalg.arrays import Matrix, Vector, combine, largest, variances_of
 from .._model.points import Points
 from .._model.system import System
-from .blind_spots import aliased, with_rate_limit
+from .blind_spots import with_rate_limit, with_swings
 from .errors import widening_for
 from .forced import slope_and_rounding
 from .stage import Error, Stage
@@ -81,10 +81,10 @@ def _judge(system: System, stage: Stage, x: Vector, trial: _Trial, tol: float) -
     widening = jnp.minimum(widening_for(stage, x.dtype) / 1e4, 1 / 2)
     allowed += jnp.where(kinked & (stage.kinks > 0), tol * widening * whole, 0)
     modest = ~largest(~(errors <= whole / 1000))
-    errors += aliased(system, stage, lambda now: system.slopes(now, x[:, None])[:, 0])
     error = Error(
         errors, allowed, largest(kinked), modest, jnp.zeros_like(modest), FIFTH_ORDER.error_order
     )
+    error = with_swings(error, system, stage, x, noise)
     return with_rate_limit(error, largest(noise == 0), system, stage, FIFTH_ORDER, x, noise, tol)
 
 

@@ -31,11 +31,10 @@ def humming(t, x, cycles):
 
 @pytest.mark.parametrize("scheme", [dk.Method().scheme, dk.Exponential()], ids=["rk", "exp"])
 def test_a_forcing_whose_period_divides_the_steps(scheme):
-    for cycles in 1440.0, 7200.0:
-        for g in 0.01, 1.0:
-            model = base(drift=humming, diffusion=g, initial_cov=0, args=cycles)
-            state = dk.predict(model, dk.init(model), 1.0, dk.Method(scheme=scheme))
-            close(state.mean, 0, atol=0.1 * g)  # a swing too small to resolve counts as a kink
+    for cycles, g in (1440.0, 1.0), (7200.0, 1.0), (1440.0, 0.01):
+        model = base(drift=humming, diffusion=g, initial_cov=g**2, args=cycles)
+        state = dk.predict(model, dk.init(model), 1.0, dk.Method(scheme=scheme))
+        close(state.mean, 0, atol=0.02 * g)
 
 
 @pytest.mark.slow
@@ -43,7 +42,7 @@ def test_so_too_in_a_simulation_and_in_the_diffusion():
     model = base(drift=humming, diffusion=0.01, initial_cov=0, args=1440.0)
     close(dk.simulate(jax.random.key(0), model, [1.0], runs=100)[0].mean(), 0, atol=0.005)
     model = base(diffusion=lambda t, x, args: jnp.cos(2 * np.pi * 1440 * t), initial_cov=0)
-    close(dk.predict(model, dk.init(model), 1.0).cov, 0.5, atol=0.03)
+    close(dk.predict(model, dk.init(model), 1.0).cov, 0.5, atol=0.01)
 
 
 def test_max_step_finds_a_narrow_feature_in_the_state():

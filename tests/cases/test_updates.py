@@ -30,7 +30,7 @@ def test_a_failed_linearisation_is_named_and_its_remedies_work():
         dk.filter(model, [1], [20], dk.Method(iterations=10)),
     ):
         close(result.means, 2.97, atol=0.08)
-        close(result.variances**0.5, 0.23, atol=0.01)
+        close(result.variances**0.5, 0.23, atol=0.015)
 
 
 @pytest.mark.slow

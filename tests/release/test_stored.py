@@ -19,6 +19,7 @@ from .write import DATES, TIMES, YS
 pytestmark = pytest.mark.usefixtures("tiny_data")
 
 FOLDER = Path(__file__).with_name("4d6fa09")
+SECOND = FOLDER.with_name("121d298")
 SIXTEEN = dk.Method(scheme=dk.RungeKutta(16))
 LATER = DATES + np.timedelta64(3, "h")
 
@@ -98,3 +99,54 @@ def test_the_leaves_of_a_state():
     final = dk.filter(write.model(), TIMES, YS, SIXTEEN).final
     close(state.cov, final.cov)
     assert state.t == final.t
+
+
+@pytest.mark.parametrize("name", write.final_states())
+@pytest.mark.parametrize("file", ["4d6fa09/{}.eqx", "121d298/{}.eqx", "121d298/{}.npz"])
+def test_a_state_of_any_kind_opens_with_like(file, name):
+    with jax.enable_x64(name != "float32"):
+        like = write.final_states()[name]()
+        state = dk.State.load(
+            FOLDER.parent / file.format(name), like=jax.tree.map(np.zeros_like, like)
+        )
+        assert jax.tree.structure(state) == jax.tree.structure(like)
+        assert state.t == like.t
+        close(state.mean, like.mean, atol=1e-3)
+        close(state.cov, like.cov, atol=1e-3)
+
+
+def test_leaves_that_do_not_fit_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="do not fit `like`"):
+        dk.State.load(SECOND / "conventional.eqx", like=dk.init(write.model()))
+    (tmp_path / "text").write_text("no arrays here")
+    with pytest.raises(ValueError, match="neither a state nor its leaves"):
+        dk.State.load(tmp_path / "text", like=dk.init(write.model()))
+
+
+@pytest.mark.slow
+def test_the_pickles_and_leaves_of_the_second_release():
+    old = pickle.loads((SECOND / "objects.pickle").read_bytes())
+    assert eqx.tree_equal(old["default"], dk.Method())
+    close(old["result"].covs, dk.filter(old["model"], DATES, YS).covs, rtol=1e-6)
+    close(dk.forecast(old["model"], old["state"], LATER).means, old["forecast"].means, atol=1e-6)
+    assert "Converged" in str(old["fit"])
+    newer = pickle.loads((SECOND / "newer.pickle").read_bytes())
+    for model in (
+        newer["featured"],
+        eqx.tree_deserialise_leaves(SECOND / "featured.eqx", write.featured()),
+    ):
+        close(dk.filter(model, TIMES, YS).means, newer["featured_result"].means, atol=1e-4)
+    assert eqx.tree_equal(newer["exponential"], dk.Method(scheme=dk.Exponential(), iterations=2))
+    ensemble = dk.filter(write.model(), TIMES, YS, newer["samplers"]["ensemble"])
+    close(ensemble.covs, newer["sampled"]["ensemble"].covs, atol=1e-5)
+    close(dk.State.load(SECOND / "ensemble.npz").members, ensemble.final.members, atol=1e-5)
+    assert newer["sampled"]["particles"].final.weights.shape == (300,)
+
+
+@pytest.mark.slow
+def test_half_a_study_of_the_second_release_resumes(tmp_path):
+    path = shutil.copy(SECOND / "half-default.npz", tmp_path)
+    whole = dk.Study.load(SECOND / "finished.npz")
+    close(write.study(path=path).armse["default"], whole.armse["default"], rtol=1e-6)
+    with np.load(SECOND / "runs.npz") as old:
+        close(write.runs()[0], old["states"], rtol=1e-12, atol=1e-12)

@@ -108,7 +108,60 @@ def objects():
     }
 
 
+def dose(t, x, args, value):
+    return x.at[1].add(value)
+
+
+def counted(t, z, args):
+    return dk.Normal(z, 0.2, below=-0.5)
+
+
+def featured():
+    return model(
+        events=dk.Events([0.5, 1.5], dose, [1.0, -1.0]),
+        bounds=(-3, 3),
+        observation_cov=None,
+        observation_dist=counted,
+    )
+
+
+def samplers():
+    key = jax.random.key(3)
+    return {"ensemble": dk.Ensemble(20, key=key), "particles": dk.Particles(300, key=key)}
+
+
+def newer_objects():
+    """Of the classes that the first release lacked."""
+    return {
+        "featured": featured(),
+        "featured_result": dk.filter(featured(), TIMES, YS),
+        "distributions": [dk.StudentT(3, 0, 1), dk.Poisson(2), dk.NegativeBinomial(2, 5)],
+        "exponential": dk.Method(scheme=dk.Exponential(), iterations=2),
+        "samplers": samplers(),
+        "sampled": {name: dk.filter(model(), TIMES, YS, m) for name, m in samplers().items()},
+    }
+
+
+def final_states():
+    """Each as a function that gives it, in float64 unless its name says otherwise."""
+    conventional = dk.Method(form=dk.Conventional())
+    return {
+        "dated": lambda: dk.filter(dated(), DATES, YS).final,
+        "conventional": lambda: dk.filter(model(), TIMES, YS, conventional).final,
+        "float32": lambda: dk.filter(model(), TIMES, YS).final,
+    }
+
+
 def main(folder):
+    for name, make in final_states().items():
+        with jax.enable_x64(name != "float32"):
+            eqx.tree_serialise_leaves(folder / f"{name}.eqx", state := make())
+            if hasattr(state, "save"):
+                state.save(folder / f"{name}.npz")
+    if hasattr(dk, "Events"):
+        (folder / "newer.pickle").write_bytes(pickle.dumps(newer := newer_objects()))
+        eqx.tree_serialise_leaves(folder / "featured.eqx", newer["featured"])
+        newer["sampled"]["ensemble"].final.save(folder / "ensemble.npz")
     study(path=folder / "finished.npz")
     study(named(), path=folder / "finished-named.npz")
     interrupt(lambda: study(path=folder / "half-default.npz"), after=1)
