@@ -67,7 +67,7 @@ def _one_date(name: str, value: object) -> tuple[np.datetime64, bool | None]:
 
 def _in_one_unit(values: Sequence[np.datetime64 | np.timedelta64]) -> np.ndarray:
     """The finest of their units, unless nanoseconds cannot reach them all."""
-    array = np.array(values)
+    array: np.ndarray = np.array(values)
     if np.datetime_data(array.dtype)[0] != "ns":
         return array
     coarse = np.array([value.astype(f"{array.dtype.char}8[us]") for value in values])

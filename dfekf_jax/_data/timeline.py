@@ -140,8 +140,9 @@ def with_switches(rows: Row, switches: Array) -> Row:
     Those events change no state, so they are there to mark that. Which side the short intervals
     between them lie on decides how the derivative is shared among their times.
     """
-    assert rows.stops is not None
-    interval, event = rows.interval, rows.stops.kinds == Kind.EVENT
+    interval = rows.interval
+    assert rows.stops is not None and interval.stop is not None
+    event = rows.stops.kinds == Kind.EVENT
     index = jnp.arange(event.shape[0])[:, None]
     tied = interval.start.t == interval.stop
     since = lax.cummax(jnp.where(tied, 0, index))

@@ -25,6 +25,7 @@ from .._model.distributions import StudentT, normal_score
 from .._model.points import at_means
 from .._model.system import System
 from .._model.unread import guard
+from .._runtime.masking import only_where
 from .._runtime.tracing import hoist, vary_like
 from .constraints import reweigh
 from .quadrature import Reweighed, find_nodes, integrate
@@ -63,8 +64,12 @@ def weigh(
 
     columns = stack_rows(d.before, d.after)
     start = jnp.zeros((len(columns), runs), z.dtype), columns + jnp.zeros(runs, z.dtype)
-    (shift, columns), (terms, impossible, rough) = lax.scan(
-        take, vary_like(start, z, y), jnp.arange(len(z))
+    flags = jnp.zeros((len(z), runs), bool)
+    unchanged = vary_like((start, (flags.astype(z.dtype), flags, flags)), z, y)
+    (shift, columns), (terms, impossible, rough) = only_where(
+        ~jnp.isnan(y).all(axis=0),
+        lambda: lax.scan(take, unchanged[0], jnp.arange(len(z))),
+        unchanged,
     )
     after = Deviations(d.before, columns[:n], columns[:n, :0], d.signs)
     posterior = form.compress(dispersion, after)

@@ -6,6 +6,7 @@ The static fields are stored as JSON, so loading runs no pickle.
 import dataclasses
 import functools
 import json
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -44,7 +45,7 @@ def _read_module(kind: type, text: bytes) -> object:
 
 
 def _node_data(node: object) -> object:
-    return jax.tree_util.default_registry.flatten_one_level(node)[1]  # type: ignore[index]
+    return jax.tree_util.default_registry.flatten_one_level(node)[1]
 
 
 def _write_origin(origin: Origin) -> bytes:
@@ -67,11 +68,11 @@ def _read_columns(text: bytes) -> Columns:
 def _register() -> None:
     modules = [State, UpdateInfo, SampledInfo, FilterResult, SmoothResult, Forecast]
     modules += [SampledResult, SampledForecast]
-    codecs = {
+    codecs: dict[type, tuple[Callable, Callable]] = {
         kind: (functools.partial(_write_module, kind), functools.partial(_read_module, kind))
         for kind in (*modules, Cholesky, SVD, Conventional)
     }
-    nodes = {
+    nodes: dict[type, tuple[Callable, Callable]] = {
         **codecs,
         Origin: (_write_origin, _read_origin),
         Columns: (_write_columns, _read_columns),

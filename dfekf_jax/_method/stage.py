@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     def at(self, fraction: float) -> Moment:
         return self.interval.at(self.elapsed + fraction * self.step)
 
-    def inside(self, fraction: float) -> Moment:
+    def inside(self, fraction: float | Array) -> Moment:
         """`at`, but never on an end of the interval, where a function may switch."""
         return self.interval.inside(self.elapsed + fraction * self.step)
 

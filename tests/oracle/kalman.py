@@ -77,7 +77,7 @@ def recursive(times, ys, A, G, H, R, mean, cov):
 
 
 def with_events(ys, A, b, G, H, R, mean, root, times, when, late, M, v, **_):
-    """The means and covariances at `times`, given all of `ys`, for `x′ = A x + b` and `x → M x + v`.
+    """The means and covariances, given all of `ys`, for `x′ = A x + b` and `x → M x + v`.
 
     Each state is kept as an affine function of independent standard normal variables.
     """
