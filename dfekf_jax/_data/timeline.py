@@ -141,7 +141,8 @@ def with_switches(rows: Row, switches: Array) -> Row:
     between them lie on decides how the derivative is shared among their times.
     """
     interval = rows.interval
-    assert rows.stops is not None and interval.stop is not None
+    assert rows.stops is not None
+    assert interval.stop is not None
     event = rows.stops.kinds == Kind.EVENT
     index = jnp.arange(event.shape[0])[:, None]
     tied = interval.start.t == interval.stop

@@ -27,43 +27,14 @@ from .._linalg.arrays import (
 from .._linalg.triangular import cholesky, invert_lower
 from .._method.forms import Deviations
 from .._method.method import Method
-from .._model.system import System, Unread
+from .._model.noise import Unread
+from .._model.system import System
 from .corners import steeper_side
 from .likelihood import expect, weigh
 from .prediction import Dynamics, blank, conclude, with_status
 from .protocol import Gaussian
+from .records import Innovation, Update
 from .rounding import Differences, Errors, Rounding, is_exact, vanishes
-
-
-class Innovation(NamedTuple):
-    """How a reading compares with its prediction."""
-
-    expected: Vector
-    expected_cov: Matrix  # which differs from `cov` only for Student noise
-    value: Vector
-    cov: Matrix
-    log_likelihood: Array
-    distance: Array  # the normalised innovation squared
-    gated: Array  # for each component, if each has its own gate
-    imprecise: Flags  # whether the transform's rounding is a visible part of it
-    astray: Flags  # whether the estimate's approximation has plainly failed at this reading
-
-
-class Health(NamedTuple):
-    """How many particles count."""
-
-    ess: Array
-    distinct: Array  # the fewest values that resampling has just left a state with
-
-
-class Update(NamedTuple):
-    """The estimate before and after a reading."""
-
-    predicted: Gaussian
-    filtered: Gaussian
-    unprojected: Gaussian  # the same before `project`, which the smoother takes as dynamics
-    innovation: Innovation
-    health: Health | None = None
 
 
 class Line(NamedTuple):

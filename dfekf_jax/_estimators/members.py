@@ -18,13 +18,14 @@ from .._method.samplers import Sampler
 from .._method.schemes import Scheme
 from .._method.stage import Error, Stage
 from .._model.maps import Maps
-from .._model.system import Noise, System, Unread
+from .._model.noise import Noise, Unread
+from .._model.system import System
 from .._runtime.devices import spread_over
 from .._runtime.tracing import HostOrTraced
-from .filter import Health, Innovation, Update
 from .path import Sample, moved_to, path_for
 from .prediction import blank
 from .protocol import Controlled, Gaussian
+from .records import Health, Innovation, Update
 from .swarm import Swarm, Weights, begin, chance_for, estimate, keep, mean_of, weights_of
 
 Settings = TypeVar("Settings", bound=Sampler)

@@ -20,8 +20,8 @@ from .._linalg.arrays import Flags, Vector, diagonal, identity, matvec, safe_sqr
 from .._linalg.scatter import Scatter
 from .._linalg.triangular import cholesky, invert_lower
 from .._method.samplers import Particles
+from .._model.noise import Unread
 from .._model.points import at_means
-from .._model.system import Unread
 from .._model.unread import guard
 from .._runtime.masking import only_where
 from .likelihood import log_probs, moment

@@ -19,7 +19,8 @@ from .._method.forms import Deviations, Form
 from .._method.method import Method
 from .._method.stage import Cloud, Error, Stage
 from .._model.model import Model
-from .._model.system import System, prior_of
+from .._model.noise import prior_of
+from .._model.system import System
 from . import constraints
 from .protocol import Controlled, Gaussian, Reading, Record
 

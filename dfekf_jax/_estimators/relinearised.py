@@ -25,11 +25,12 @@ from .._method.method import Method
 from .._method.stage import Error, Stage
 from .._model.system import System
 from .._runtime.tracing import replaced
-from .filter import Filter, Line, Update
+from .filter import Filter, Line
 from .iterated import regress
 from .joint import Joint, Pair, Regression, blocks, regression
 from .prediction import conclude
 from .protocol import Controlled, Gaussian
+from .records import Update
 
 
 class Anchor(NamedTuple):

@@ -28,7 +28,8 @@ from .._linalg.arrays import (
 )
 from .._linalg.triangular import invert_lower
 from .._method.transforms import Transform
-from .._model.system import Noise, System, Unread
+from .._model.noise import Noise, Unread
+from .._model.system import System
 from .._runtime.masking import only_where
 
 # Rounding this many times smaller than a sensor's noise and signal takes some 1e-6 of a variance.

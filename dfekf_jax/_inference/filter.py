@@ -10,11 +10,12 @@ from .._data.clock import Times
 from .._linalg.scatter import Scatter
 from .._method.method import DEFAULT_METHOD, AnyMethod
 from .._model.model import Model
+from .covariances import assemble, formed, view
 from .job import Data, Job, Setup
 from .options import Gate, Keywords, Models, Options, SeriesKeywords, as_options
 from .passes import forward, report, verdict_of
 from .prepare import prepare, reads_counts, required
-from .state import Predictive, State, Swept, assemble, formed, view
+from .state import Predictive, State, Swept
 
 
 class FilterResult(Swept):

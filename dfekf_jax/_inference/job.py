@@ -27,8 +27,9 @@ from .._method.method import Method
 from .._method.samplers import Sampler
 from .._model.closures import opened
 from .._model.model import Model
+from .._model.noise import prior_of
 from .._model.several import Differences, with_numbers
-from .._model.system import System, prior_of
+from .._model.system import System
 from .._runtime.devices import Place
 from .._runtime.lanes import Size, many_runs, one_run
 from .._runtime.limits import check_memory

@@ -21,10 +21,10 @@ from .._data.series import refuse_infinite
 from .._data.status import Status, first_failure
 from .._data.timeline import Moment, pick
 from .._estimators import constraints
-from .._estimators.filter import Health, Innovation
 from .._estimators.path import jumped
 from .._estimators.prediction import Prediction, conclude
 from .._estimators.protocol import Estimator, Gaussian
+from .._estimators.records import Health, Innovation
 from .._estimators.swarm import begin, chance_for, keep
 from .._linalg.scatter import Scatter
 from .._method.method import DEFAULT_METHOD, AnyMethod
@@ -37,22 +37,15 @@ from .._runtime.devices import find_place
 from .._runtime.lanes import one_run
 from .._runtime.masking import only_where
 from .._runtime.tracing import is_traced, namespace, replaced, unchecked
+from .covariances import formed
 from .job import Data, Setup, unpack
+from .models import event_table, start_of
 from .options import Gate, Options
 from .passes import estimator_for, warn_of_rounding
-from .prepare import (
-    event_table,
-    next_interval,
-    open_state,
-    prepare,
-    refuse_uncountable,
-    required,
-    shared_setup,
-    start_of,
-)
+from .prepare import next_interval, open_state, prepare, refuse_uncountable, required, shared_setup
 from .repeats import Step
 from .sampling import Strain, warn_of_strain
-from .state import State, as_state, formed
+from .state import State, as_state
 from .sweep import sweep
 
 T = TypeVar("T")

@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from .._data.timeline import Row, count_readings, pick
 from .._estimators.ensemble import EnsembleFilter
-from .._estimators.filter import Innovation, Update
 from .._estimators.iterated import filter_for
 from .._estimators.members import Members
 from .._estimators.particles import ParticleFilter
 from .._estimators.protocol import Estimator, Gaussian
+from .._estimators.records import Innovation, Update
 from .._linalg.arrays import epsilon
 from .._method.samplers import Particles
 from .._model.bounds import Bounds

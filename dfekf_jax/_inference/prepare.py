@@ -3,7 +3,6 @@
 import math
 import operator
 import warnings
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._compile.settings import library_settings
-from .._data.arrays import Number, Numbers, as_choice, default_float, first_index, working_dtype
-from .._data.clock import Dates, HostFloat, Origin, Times, read_times
+from .._data.arrays import Numbers, as_choice, default_float, first_index, working_dtype
+from .._data.clock import HostFloat, Times, read_times
 from .._data.labels import Columns, by_name, check_row_order
 from .._data.merge import Others, insert, merge
 from .._data.series import (
@@ -30,16 +29,15 @@ from .._method.method import AnyMethod, Method, check_method, check_part
 from .._method.samplers import Sampler
 from .._method.transforms import Jacobian
 from .._model.distributions import is_count
-from .._model.events import jumps
 from .._model.model import Model, active_sources, check_model
-from .._model.several import stack_models
 from .._runtime.blocks import Single
 from .._runtime.devices import find_place, on_cpu
 from .._runtime.limits import check_memory
-from .._runtime.tracing import HostOrTraced, is_eager, is_traced, namespace, replaced
+from .._runtime.tracing import is_eager, is_traced, namespace, replaced
 from . import sampling
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
 from .mesh import bounded_by, count_substeps, lay_out
+from .models import event_table, shared_model, start_of_all, timeless
 from .options import Gate, Models, Options, read_gate
 from .repeats import Step
 from .state import State
@@ -82,7 +80,7 @@ def prepare(
         if isinstance(model, list | tuple) and len(models) != runs:
             raise ValueError(f"`model` is a list of {len(models)}, but `ys` has {runs} series.")
     resumed, carried = (None, None) if state is None else open_state(state, runs)
-    start, origin = _start_of_all(models) if state is None else (state.t, state._origin)
+    start, origin = start_of_all(models) if state is None else (state.t, state._origin)
     unit = setup.model.time_unit
     schedule = read_schedule(times_name, times, start, origin, unit, runs)
     if readings is not None:
@@ -209,36 +207,6 @@ def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
         )
 
 
-def shared_model(model: Models) -> tuple[Model, PyTree]:
-    """The model that compiled code gets, and the numbers in which those of a list differ."""
-    models = list(model) if isinstance(model, Sequence) else [model]
-    for run, one in enumerate(models):
-        check_model(f"model[{run}]" if one is not model else "model", one)
-    if len(models) == 1:
-        return _timeless(models[0]), None
-    plain = [run for run, one in enumerate(models) if one.events and not jumps(one.events)]
-    if plain and any(jumps(one.events) for one in models):
-        raise ValueError(
-            f"The Models in a list must share their `jump`, but the events of model[{plain[0]}] "
-            "have none. Give them the same one, with `values` that change nothing."
-        )
-    first, numbers = stack_models([_timeless(one) for one in models])
-    return first, numbers if jax.tree.leaves(numbers) else None
-
-
-def _timeless(model: Model) -> Model:
-    """Times reach compiled code in the timeline. Left in here, new ones would recompile."""
-    events = model.events
-    events = (
-        None
-        if events is None or events.jump is None
-        else replaced(events, times=None, values=None, after_readings=None)
-    )
-    # JAX may adopt a host array's memory, and read it after the call has returned.
-    args = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, model.args)
-    return replaced(model, t0=None, events=events, args=args)
-
-
 def shared_setup(
     model: Model, method: AnyMethod, state: State | None, gate: Gate | None, ys: Numbers | None
 ) -> Setup:
@@ -265,42 +233,7 @@ def shared_setup(
     else:
         check_memory(WORKSPACE * n**2 * dtype.itemsize, {STATE_CAUSE: n}, "Use an Ensemble.")
     method, level = replaced(method, scheme=scheme), read_gate(gate, model)
-    return Setup(_timeless(model), method, dtype, form, level, sampler=sampler)
-
-
-def event_table(
-    models: Sequence, origin: Origin | None
-) -> tuple[HostOrTraced | None, PyTree, HostOrTraced | None]:
-    """`times` as `[runs, E]`, infinite where a run has fewer, `values` and `after_readings`."""
-    listed = [
-        model.events if model.events and len(model.events.times) else None for model in models
-    ]
-    longest = max(listed, key=lambda events: len(events.times) if events else 0)
-    if longest is None:
-        return None, None, None
-    count, rows, values, late = len(longest.times), [], [], []
-    for run, (model, events) in enumerate(zip(models, listed, strict=True)):
-        times = np.empty(0) if events is None else events.times
-        if isinstance(times, Dates):
-            own = origin
-            if origin and len(models) > 1:
-                own = Origin((origin.dates[run % len(origin.dates)],), origin.zoned)
-            times = read_times("events.times", times, model.time_unit, own, numeric=True)[0]
-        times, index = times.reshape(max(len(times) * (times.ndim - 1), 1), -1), np.arange(count)
-        spare = ((0, 0), (0, count - times.shape[1]))
-        rows.append(namespace(times).pad(times, spare, constant_values=np.inf))
-        table, flags = (events or longest).values, (events or longest).after_readings
-        late.append((np.zeros(count, bool) if flags is None else flags[index % len(flags)])[None])
-        values.append(jax.tree.map(lambda a, index=index: a[index % len(a)][None], table))
-        if jax.tree.map(np.shape, values[-1]) != jax.tree.map(np.shape, values[0]):
-            raise ValueError(
-                f"The `values` of the events of model[{run}] differ from the first's in shape."
-            )
-    return _join(*rows), jax.tree.map(_join, *values), _join(*late)
-
-
-def _join(*arrays: HostOrTraced) -> HostOrTraced:
-    return namespace(arrays).concatenate(arrays)
+    return Setup(timeless(model), method, dtype, form, level, sampler=sampler)
 
 
 def required(state: State | None) -> State:
@@ -308,25 +241,6 @@ def required(state: State | None) -> State:
     if state is None:
         raise TypeError(f"`state` must be a State such as {_STATES}, not None.")
     return state
-
-
-def start_of(model: Model) -> tuple[Number, Origin | None]:
-    """The prior's time, NaN if it has none, and the date that it stands for."""
-    if isinstance(model.t0, Origin):
-        return 0.0, model.t0
-    return np.nan if model.t0 is None else model.t0, None
-
-
-def _start_of_all(models: list) -> tuple[Number, Origin | None]:
-    if len(models) == 1:
-        return start_of(models[0])
-    starts, origins = zip(*map(start_of, models), strict=True)
-    if len({origin and origin.zoned for origin in origins}) > 1:
-        raise ValueError(
-            "If `t0` is a date in one of the Models, it must be one of the same kind in all."
-        )
-    origin = origins[0] and Origin(tuple(o.dates[0] for o in origins), origins[0].zoned)
-    return namespace(starts).array(starts), origin
 
 
 def open_state(state: State, runs: int | None) -> PyTree:

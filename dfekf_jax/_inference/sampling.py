@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._estimators.filter import Health, Update
+from .._estimators.records import Health, Update
 from .._estimators.swarm import Kept
 from .._method.method import AnyMethod
 from .._method.samplers import Ensemble, Particles, Sampler

@@ -15,9 +15,10 @@ from .._data.clock import HostFloat, Times
 from .._data.series import Schedule, is_batch
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
+from .._inference.models import shared_model
 from .._inference.options import Models, as_options
 from .._inference.passes import Verdict, forward
-from .._inference.prepare import prepare, shared_model
+from .._inference.prepare import prepare
 from .._linalg.arrays import diagonal
 from .._method.method import AnyMethod, Method, refuse_sampler
 from .._model.closures import is_plain, opened

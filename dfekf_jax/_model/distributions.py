@@ -7,15 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, gammaln, log_ndtr, ndtri
+from jax.scipy.special import erfc, log_ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
 from .._compile.settings import library_settings
 from .._data.arrays import Numbers, as_floats, first_index, working_dtype
+from .special import LOG_ROOT_TWO_PI, deviance, log_beta, stirling
 
 Values = TypeVar("Values", np.ndarray, Array)
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Distribution(Protocol):
@@ -105,7 +104,7 @@ class Normal(eqx.Module):
     def log_prob(self, y: Numbers) -> Array:
         """The log-density, or for a censored reading the log-probability."""
         y, scale = jnp.asarray(y, self.loc.dtype), _positive(self.scale)
-        value = -(((y - self.loc) / scale) ** 2) / 2 - jnp.log(scale) - _LOG_ROOT_TWO_PI
+        value = -(((y - self.loc) / scale) ** 2) / 2 - jnp.log(scale) - LOG_ROOT_TWO_PI
         certain = jnp.array(False)
         for side, limit, beyond in self._limits():
             censored = (side * (y - limit) >= 0) | _is_rounded(y, limit)
@@ -125,7 +124,7 @@ class Normal(eqx.Module):
         """Of the censored noise, in deviations."""
         mean, square = jnp.zeros_like(self.loc), jnp.ones_like(self.loc)
         for side, _, beyond in self._limits():
-            share, density = _normal_cdf(beyond), jnp.exp(-(beyond**2) / 2 - _LOG_ROOT_TWO_PI)
+            share, density = _normal_cdf(beyond), jnp.exp(-(beyond**2) / 2 - LOG_ROOT_TWO_PI)
             mean -= side * (beyond * share + density)
             square += (beyond**2 - 1) * share + beyond * density
         return mean, jnp.maximum(square - mean**2, 0)
@@ -163,7 +162,7 @@ class StudentT(eqx.Module):
         """The log-density."""
         df, scale = _positive(self.df), _positive(self.scale)
         squared = ((jnp.asarray(y, df.dtype) - self.loc) / scale) ** 2
-        constant = _log_beta(df / 2, jnp.full_like(df, 0.5)) + jnp.log(df) / 2 + jnp.log(scale)
+        constant = log_beta(df / 2, jnp.full_like(df, 0.5)) + jnp.log(df) / 2 + jnp.log(scale)
         value = -(df + 1) / 2 * jnp.log1p(squared / df) - constant
         return jnp.where((self.df > 0) & (self.scale > 0), value, -jnp.inf)
 
@@ -198,26 +197,6 @@ def normal_score(noise: StudentT, residual: Array, variance: Array) -> Array:
     tails = _normal_cdf(-jnp.abs(residual) * jax.lax.rsqrt(variance + scale**2 * jnp.exp(-logs)))
     tail = jnp.maximum(jnp.sum(weights * tails, axis=0), jnp.finfo(df.dtype).tiny)
     return -jnp.sign(residual) * ndtri(tail)
-
-
-def _stirling(x: Array) -> Array:
-    """`log Γ(x)` less `(x − ½) log x − x + log √(2π)`, with no cancelling for a large `x`."""
-    small, large = jnp.where(x < 30, x, 1), jnp.where(x < 30, 30, x)
-    exact = gammaln(small) - (small - 0.5) * jnp.log(small) + small - _LOG_ROOT_TWO_PI
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
-    return jnp.where(x < 30, exact, series)
-
-
-def _log_beta(a: Array, b: Array) -> Array:
-    rest = _stirling(a) + _stirling(b) - _stirling(a + b) + _LOG_ROOT_TWO_PI
-    return rest - (a - 0.5) * jnp.log1p(b / a) - b * jnp.log1p(a / b) - jnp.log(b) / 2
-
-
-def _deviance(y: Array, mean: Array) -> Array:
-    """`y log(y / mean) − y + mean` for positive arguments, accurate where they are close."""
-    change = (mean - y) / y
-    near = jnp.abs(change) < 0.5
-    return y * (change - jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), jnp.log(mean / y)))
 
 
 def is_count(y: Values) -> Values:
@@ -255,7 +234,7 @@ class Poisson(eqx.Module):
         """The log-probability."""
         y = jnp.asarray(y, self.rate.dtype)
         k = _positive(y)
-        more = -_deviance(k, _positive(self.rate)) - _stirling(k) - jnp.log(2 * math.pi * k) / 2
+        more = -deviance(k, _positive(self.rate)) - stirling(k) - jnp.log(2 * math.pi * k) / 2
         return _count_log_prob(y, self.rate, -self.rate, more)
 
     def sample(self, key: PRNGKeyArray) -> Array:
@@ -294,8 +273,8 @@ class NegativeBinomial(eqx.Module):
         k, c, mean = _positive(y), _positive(self.concentration), _positive(self.mean)
         # Loader's saddle-point form, in which nothing large cancels.
         ratio = (c + k) / (c + mean)
-        rest = _stirling(k + c) - _stirling(k) - _stirling(c)
-        more = rest - _deviance(k, mean * ratio) - _deviance(c, c * ratio)
+        rest = stirling(k + c) - stirling(k) - stirling(c)
+        more = rest - deviance(k, mean * ratio) - deviance(c, c * ratio)
         more -= (jnp.log(2 * math.pi * k) + jnp.log1p(k / c)) / 2
         zero = -c * jnp.log1p(jnp.where(self.mean >= 0, self.mean, 0) / c)
         return jnp.where(

@@ -3,26 +3,24 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._compile.native.compiler import missing_support
 from .._data.timeline import Moment
-from .._linalg.arrays import Compact, Flags, Matrix, Vector, matmul
+from .._linalg.arrays import Compact, Matrix, Vector, matmul
 from .._runtime.tracing import primitives_in
 from .bounds import Bounds, inside
 from .components import Parts, by_components, join, split
 from .covariance import (
     Covariance,
-    Factor,
     check_size,
-    entries,
     is_diagonal,
     root,
     unused_entries,
@@ -32,25 +30,12 @@ from .distributions import Distribution, NegativeBinomial, Poisson
 from .functions import call
 from .maps import Maps, as_state
 from .model import Model, count_sources
+from .noise import Noise, ReadingNoise, Unread, for_all_runs, in_dtype
 from .points import Points, at_means, at_points
 from .smoothness import is_smooth
 from .unread import guard
 
 T = TypeVar("T")
-Unread = Bool[Array, "m ..."]
-
-
-class Noise(NamedTuple):
-    """The noise of a reading."""
-
-    root: Compact
-    valid: Flags
-    diagonal: bool
-    undefined: Unread  # components that were not read and have no variance; their rows are zero
-
-
-class ReadingNoise(Protocol):
-    def __call__(self, now: Moment, mean: Vector, unread: Unread | None = None) -> Noise: ...
 
 
 class System:
@@ -86,16 +71,16 @@ class System:
         if not callable(model.diffusion):
             shape = jnp.shape(model.diffusion)
         else:
-            diffusion = self._bind("diffusion", lambda g: _cast(g, dtype))
+            diffusion = self._bind("diffusion", lambda g: in_dtype(g, dtype))
             self._g = jax.jit(self._exact_on_bounds(diffusion))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
         self._q_root, self.valid = root(
-            _shared(model.diffusion_cov, dtype), q, compact and len(shape) < 2
+            for_all_runs(model.diffusion_cov, dtype), q, compact and len(shape) < 2
         )
         self.constant_g_star: Compact | None = None
         if not callable(model.diffusion):
-            self.constant_g_star = self._times_q_root(_shared(model.diffusion, dtype))
+            self.constant_g_star = self._times_q_root(for_all_runs(model.diffusion, dtype))
 
     @property
     def m(self) -> int:
@@ -202,10 +187,10 @@ class System:
 
         if not callable(given := self.model.observation_cov):
             # With `observation_dist`, what is read through it has no noise of its own.
-            cov = _shared(check(jnp.zeros(()) if given is None else given), self.dtype)
+            cov = for_all_runs(check(jnp.zeros(()) if given is None else given), self.dtype)
             constant = Noise(*root(cov, m, compact), is_diagonal(cov), jnp.zeros((m, 1), bool))
             return lambda now, mean, unread=None: constant
-        fn = jax.jit(self._bind("observation_cov", lambda cov: check(_cast(cov, self.dtype))))
+        fn = jax.jit(self._bind("observation_cov", lambda cov: check(in_dtype(cov, self.dtype))))
 
         def where_defined(context: tuple[Moment, Unread], x: Array) -> tuple[Covariance, Unread]:
             now, unread = context
@@ -305,7 +290,7 @@ class System:
         return issubclass(kinds[0], Poisson | NegativeBinomial)
 
     def _check_reading(self, value: PyTree, m: int | None) -> Array:
-        value = _cast(value, self.dtype)
+        value = in_dtype(value, self.dtype)
         if value.ndim > 1 or not value.size:
             raise ValueError(f"`observation` must return a vector, not shape {value.shape}.")
         if m not in (None, value.size):
@@ -314,19 +299,3 @@ class System:
                 f"shape {value.shape}. Give `ys` one column for each component, and no others."
             )
         return jnp.atleast_1d(value)
-
-
-def prior_of(model: Model, dtype: np.dtype, compact: bool = False) -> tuple[Vector, Compact, Flags]:
-    """The prior's mean, a lower triangular root of its covariance, and whether that is valid."""
-    n = len(model.initial_mean)
-    check_size("initial_cov", model.initial_cov, n, f"`initial_mean` has {n} entries")
-    return _shared(model.initial_mean, dtype), *root(_shared(model.initial_cov, dtype), n, compact)
-
-
-def _cast(value: PyTree, dtype: np.dtype) -> PyTree:
-    array = jnp.asarray(entries(value), dtype)
-    return Factor(array) if isinstance(value, Factor) else array
-
-
-def _shared(value: PyTree, dtype: np.dtype) -> PyTree:
-    return jax.tree.map(lambda array: array[..., None], _cast(value, dtype))

@@ -49,6 +49,7 @@ Lengths = Callable[[tuple], PyTree]  # see `Native`
 # A block leaves room for the results of the others, and for a gradient.
 _SHARE_OF_MEMORY = 1 / 8
 _VECTOR_BYTES = 64  # the widest; a narrower host takes a block in several vectors
+_LONG_RUN = 2**23  # bytes
 _MOST_LANES = 2**18  # about as many threads as the largest GPUs hold
 
 
@@ -130,7 +131,10 @@ def many_runs(
     count, eager = None if wanted is None else np.int32(wanted), is_eager()
     if place is None and eager and not jax.sharding.get_abstract_mesh().manual_axes:
         place = all_free_devices()
-    widest, how = block_size(size, place), _native(size, place, lengths, waits=True)
+    # A few long runs are not worth the memory of the lanes that they would leave idle.
+    is_long = size.bytes > _LONG_RUN and runs < _VECTOR_BYTES // size.itemsize * count_cores()
+    widest = block_size(size, place)
+    how = _native(size._replace(large=size.large or is_long), place, lengths, waits=True)
     if isinstance(place, Mesh | AbstractMesh):
         return _call(
             _on_mesh, how, move(program, place), _gather(data, place), count, runs, widest, place
