@@ -2,7 +2,7 @@
 
     python -m tests.native.oracle FIRST LAST
 
-checks those seeds, and prints each that fails.
+checks those seeds, and prints each that fails. A rare program crashes XLA's own compiler.
 """
 
 import ctypes

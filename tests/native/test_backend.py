@@ -102,10 +102,11 @@ def test_a_users_jit_follows_the_choice_and_an_export_holds_no_kernel():
 def test_one_kernel_serves_every_length_batch_size_and_count_of_events(loads):
     times, ys = 0.1 * np.arange(1, 30), np.random.default_rng(0).normal(size=(20, 29, 2))
 
+    def dose(t, x, args, value):
+        return x + 1
+
     def model(doses):
-        return spring(
-            events=dk.Events(np.linspace(0.01, 0.5, doses), lambda t, x, args, value: x + 1)
-        )
+        return spring(events=dk.Events(np.linspace(0.01, 0.5, doses), dose))
 
     whole = dk.filter_batch(model(3), times, ys, FIXED)
     assert len(loads) == 1

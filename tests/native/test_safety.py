@@ -103,6 +103,15 @@ def test_a_kernel_stays_while_an_executable_holds_it_and_no_longer():
     assert loaded() == before
 
 
+@pytest.fixture
+def _interruptible():
+    """A process that runs in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_interruptible")
 @pytest.mark.parametrize("runs", [None, 20])
 def test_ctrl_c_stops_a_long_call(runs):
     model = linear(-np.eye(6), 1.0, np.eye(6), 1.0, np.ones(6), 1.0)
