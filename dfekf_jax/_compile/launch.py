@@ -166,7 +166,8 @@ def _vmap(arrays: Arrays, axes: Axes, *, launch: Launch) -> tuple[Arrays, list[i
     return results, first
 
 
-def _without_unused(is_used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _without_unused(is_used: list[bool], *rest: object) -> tuple[list[bool], JaxprEqn | None]:
+    equation = cast(JaxprEqn, rest[-1])  # from JAX 0.12, another list comes before it
     if not any(is_used):
         return [False] * len(equation.invars), None
     launch = equation.params["launch"]

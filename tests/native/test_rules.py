@@ -98,6 +98,13 @@ def test_gamma_variates_are_those_of_xla():
     assert_same(as_kernel(draws)(arrays), draws(arrays), 1e-12)
 
 
+def test_a_primitive_that_jax_lowers_through_a_function_needs_no_rule():
+    def slopes(arrays):
+        return [jax.grad(lambda a: jax.scipy.special.gammainc(a, 2.0).sum())(*arrays)]
+
+    assert_same(as_kernel(slopes)([np.array([0.5, 4])]), slopes([np.array([0.5, 4])]), 1e-12)
+
+
 def test_a_loop_updates_its_array_in_place():
     def fill(arrays):
         def one(i, x):

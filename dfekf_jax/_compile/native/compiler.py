@@ -10,7 +10,7 @@ from .builder import Builder
 from .emit import Source, emit
 from .graph import Buffer, Tensor, UnsupportedError
 from .layout import Layout
-from .rules import RULES, dtype_of, shape_of, translate
+from .rules import dtype_of, rule_for, shape_of, translate
 from .schedule import schedule
 from .storage import simplify
 
@@ -20,15 +20,15 @@ def missing_support(jaxpr: Jaxpr) -> str | None:
     seen, pending = {id(jaxpr)}, [jaxpr]
     while pending:
         for equation in pending.pop().eqns:
-            name = equation.primitive.name
-            if name not in RULES:
+            name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+            if rule_for(equation.primitive) is None or (equation.effects and not inner):
                 return f"the primitive `{name}`"
             try:
                 for variable in equation.outvars:
                     dtype_of(variable.aval)  # type: ignore[arg-type]
             except UnsupportedError as error:
                 return f"the primitive `{name}` with {error}"
-            inner = [j for j in jaxprs_in_params(equation.params) if id(j) not in seen]
+            inner = [j for j in inner if id(j) not in seen]
             seen.update(map(id, inner))
             pending += inner
     return None

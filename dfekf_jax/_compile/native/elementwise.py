@@ -15,7 +15,7 @@ from .ir import Function, Value, type_name
 
 _DOUBLE, _INT32, _UINT32 = np.dtype(np.float64), np.dtype(np.int32), np.dtype(np.uint32)
 
-_IN_C = "exp exp2 expm1 log log1p pow cbrt sin cos tan asin acos atan atan2 sinh cosh tanh"
+_IN_C = "exp exp2 expm1 log log2 log1p pow cbrt sin cos tan asin acos atan atan2 sinh cosh tanh"
 ROUTINES = {name: f"c.{name}" for name in f"{_IN_C} asinh acosh atanh erf erfc lgamma".split()} | {
     "erf_inv": "special.erfinv",
     "digamma": "special.psi",
@@ -115,8 +115,8 @@ def _instruction(name: str) -> Callable[[Value, Value], Value]:
     return lambda a, b: a.apply(name, b)
 
 
-def _intrinsic(name: str) -> Callable[[Value], Value]:
-    return lambda x: x.intrinsic(name)
+def _intrinsic(name: str) -> Callable[..., Value]:
+    return lambda x, *others: x.intrinsic(name, *others)
 
 
 INSTRUCTIONS: dict[str, Callable[..., Value]] = {
@@ -125,6 +125,8 @@ INSTRUCTIONS: dict[str, Callable[..., Value]] = {
         for name in ("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor")
     },
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "round", "roundeven")},
+    "fma": _intrinsic("fma"),
+    "fmuladd": _intrinsic("fmuladd"),
     "add": _arithmetic("add", "or"),
     "sub": _arithmetic("sub", "xor"),
     "mul": _arithmetic("mul", "and"),

@@ -52,6 +52,11 @@ def _add_any(c: Context, x: Tensor, y: Tensor) -> Tensor:
     return c.b.map("add", x, y)
 
 
+@rule("fma", "fmuladd")
+def _fused(c: Context, *operands: Tensor) -> Tensor:
+    return c.b.map(c.name, *operands)
+
+
 @rule("square")
 def _square(c: Context, x: Tensor) -> Tensor:
     return c.b.map("mul", x, x)

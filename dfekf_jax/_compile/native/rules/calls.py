@@ -12,7 +12,16 @@ from ..graph import Size, Tensor
 from .table import Context, Tensors, as_size, rule, translate
 
 
-@rule("jit", "pjit", "remat2", "checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call")
+@rule(
+    "jit",
+    "pjit",
+    "remat2",
+    "checkpoint",
+    "closed_call",
+    "eval_jaxpr",
+    "custom_jvp_call",
+    "custom_vjp_call",
+)
 def _call(c: Context, *operands: Tensor, **parameters: ClosedJaxpr) -> Tensors:
     return translate(c.b, parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
 
@@ -23,10 +32,9 @@ def _custom_vmap(c: Context, *operands: Tensor, call: ClosedJaxpr, **_: object) 
 
 
 @rule("call_hi_primitive")
-def _expand(c: Context, *operands: Tensor, **parameters: object) -> Tensors:
+def _expand(c: Context, *operands: Tensor, **_: object) -> Tensors:
     """From JAX 0.12, some operations stay whole until they are lowered."""
-    expand = functools.partial(c.equation.primitive.to_lojax, **parameters)
-    return translate(c.b, jax.make_jaxpr(expand)(*(x.aval for x in c.equation.invars)), operands)
+    return c.expand(c.equation.primitive.to_lojax, operands)
 
 
 @rule("custom_linear_solve")

@@ -3,16 +3,14 @@
 The counter of an element is its position in row-major order. See `jax._src.prng`.
 """
 
-import functools
-from collections.abc import Sequence
-
 import jax
 import numpy as np
+from jax._src.random import core as samplers
 
 from .. import views
 from ..builder import Builder
 from ..graph import Shape, Tensor, UnsupportedError
-from .table import KEY, Context, Tensors, rule, translate
+from .table import KEY, Context, Tensors, rule
 
 _WORD = np.dtype(np.uint32)
 
@@ -55,7 +53,7 @@ def _clone(c: Context, keys: Tensor) -> Tensor:
 
 
 @rule("random_split")
-def _split(c: Context, keys: Tensor, *, shape: Sequence[int]) -> Tensor:
+def _split(c: Context, keys: Tensor, **_: object) -> Tensor:
     return _hashed(c.b, keys, c.shape)
 
 
@@ -72,11 +70,18 @@ def _bits(c: Context, keys: Tensor, *, bit_width: int, **_: object) -> Tensor:
     return bits if bit_width == 64 else c.b.convert(c.b.map("xor", *_words(c.b, bits)), c.dtype)
 
 
-@rule("random_gamma")
-def _gamma(c: Context, *operands: Tensor, **parameters: bool) -> Tensors:
-    """JAX's own sampler, which is written in primitives that have rules."""
-    sample = functools.partial(c.equation.primitive.impl, **parameters)
-    return translate(c.b, jax.make_jaxpr(sample)(*(x.aval for x in c.equation.invars)), operands)
+@rule("random_gamma", "random_poisson")
+def _variates(c: Context, *operands: Tensor, **_: object) -> Tensors:
+    """JAX's own samplers. From version 0.12 they are wrapped in a choice of sharding."""
+    name = f"_{c.name.removeprefix('random_')}_impl"
+    sampler = getattr(samplers, f"{name}_local", None) or getattr(samplers, name, None)
+    if sampler is None:
+        raise UnsupportedError("this version of JAX")
+
+    def sample(*arrays: jax.Array, out_sharding: object = None, **options: object) -> jax.Array:
+        return sampler(*arrays, **options)
+
+    return c.expand(sample, operands)
 
 
 @rule("threefry2x32")

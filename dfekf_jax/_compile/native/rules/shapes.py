@@ -17,6 +17,7 @@ from .table import Context, Tensors, as_size, rule
     "nonbatchable",
     "optimization_barrier",
     "pvary",
+    "stage",
     "reshard",
     "sharding_constraint",
     "stop_gradient",

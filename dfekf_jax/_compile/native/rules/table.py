@@ -5,13 +5,16 @@ returns a `Tensor`, or a list of them. A key of JAX's random numbers is one `uin
 """
 
 import contextlib
+import functools
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax._src.interpreters import mlir
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 from ..builder import Builder
 from ..graph import BOOL, Shape, Size, Tensor, UnsupportedError
@@ -30,6 +33,20 @@ def rule(*primitives: str) -> Callable[[R], R]:
         return fn
 
     return register
+
+
+def rule_for(primitive: Primitive) -> Rule | None:
+    """Its own rule, or else one that translates the function through which JAX lowers it."""
+    if primitive.name in RULES:
+        return RULES[primitive.name]
+    entry = mlir._platform_specific_lowerings["cpu"].get(primitive) or mlir._lowerings.get(
+        primitive
+    )
+    lowering = getattr(entry, "rule", None)
+    if not (inspect.isfunction(lowering) and lowering.__qualname__.startswith("lower_fun.")):
+        return None
+    fn = inspect.getclosurevars(lowering).nonlocals.get("fun")
+    return fn and (lambda c, *operands, **_: c.expand(fn, operands))
 
 
 def as_size(size: Size) -> Size:
@@ -78,6 +95,11 @@ class Context(NamedTuple):
             jaxpr = jax.make_jaxpr(fn)(*types)
         return translate(self.b, jaxpr, operands)
 
+    def expand(self, fn: Callable[..., object], operands: Sequence[Tensor]) -> Tensors:
+        """Likewise for a function that takes the equation's own operands and parameters."""
+        trace = jax.make_jaxpr(functools.partial(fn, **self.equation.params))
+        return translate(self.b, trace(*(x.aval for x in self.equation.invars)), operands)
+
 
 def constant(b: Builder, value: object, aval: ShapedArray) -> Tensor:
     dtype = dtype_of(aval)
@@ -117,14 +139,16 @@ def translate(b: Builder, jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Tensor
 
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if name not in RULES:
+        if (translation := rule_for(equation.primitive)) is None:
             raise UnsupportedError(f"the primitive `{name}`")
         with _naming(name):
             avals = [variable.aval for variable in equation.outvars]
             types = [(dtype_of(aval), shape_of(aval)) for aval in avals]  # type: ignore[arg-type]
-            results = RULES[name](
-                Context(b, equation), *map(read, equation.invars), **equation.params
-            )
+            arguments = Context(b, equation), *map(read, equation.invars)
+            try:
+                results = translation(*arguments, **equation.params)
+            except TypeError as error:  # a later JAX may give a primitive other parameters
+                raise UnsupportedError(f"these operands or parameters ({error})") from error
             results = [results] if isinstance(results, Tensor) else results
             if [(x.dtype, x.shape) for x in results] != types:
                 raise UnsupportedError(f"results of the types {avals}")
