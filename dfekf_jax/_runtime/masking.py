@@ -24,4 +24,7 @@ def only_where(chosen: Bool[Array, " runs"], change: Callable[[], T], old: T) ->
     def changed() -> T:
         return vary_like(select(chosen, change(), old), same)
 
-    return jax.lax.cond(chosen.any(), changed, lambda: same) if on_cpu() else changed()
+    # JAX cannot map a branch that holds NumPy constants over an explicitly sharded axis.
+    if not on_cpu() or jax.typeof(chosen).sharding.mesh.explicit_axes:
+        return changed()
+    return jax.lax.cond(chosen.any(), changed, lambda: same)

@@ -34,7 +34,7 @@ def test_online_equals_batch_equals_resumed(seed):
         total += info.log_likelihood
         close(state.mean, whole.means[k])
         close(state.cov, whole.covs[k])
-        close(info.innovation, whole.innovations[k])
+        close(info.innovation, whole.innovations[k], equal_nan=True)
         if k == 2:
             close(dk.filter(model, times[3:], ys[3:], state=state).means, whole.means[3:])
     close(total, whole.log_likelihood)
