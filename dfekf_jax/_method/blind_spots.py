@@ -85,7 +85,7 @@ def with_rate_limit(
         reach = jnp.minimum(jnp.maximum(forgetting, accurate), stable)
         return jnp.nan_to_num((rate * stage.step / reach) ** error.order, nan=0)
 
-    ratio = only_where(blind, excess, jnp.zeros_like(error.size[0]))
+    ratio = only_where(blind, excess, jnp.zeros_like(error.size[0]), costly=True)
     allowed = jnp.where(error.allowed > 0, error.allowed, jnp.where(error.size > 0, 0, 1))
     return error._replace(size=jnp.maximum(error.size, ratio * allowed), allowed=allowed)
 

@@ -20,7 +20,7 @@ from .schedule import Group
 
 _UNROLLED = 12  # how many statements a nest may grow to by unrolling
 _LARGE = 512  # from this many passes, a reduction is worth a tile of `_TILE` results
-_TILE = 4, 2
+_TILE = 2, 6
 _LONG_SUM = 64  # a longer sum of float32 is accumulated in float64
 
 Tile: TypeAlias = list[Point]

@@ -17,7 +17,9 @@ from ..graph import Call, Tensor, UnsupportedError, is_static
 from .table import Context, Tensors, rule
 
 _INT = np.dtype(np.int32)
-_BLAS_FROM = 48  # rows, columns and terms: below this, copying the factors costs more than it saves
+_BLAS_FROM = (
+    128  # rows, columns and terms: below this, copying the factors costs more than it saves
+)
 _BLOCK = 64  # no LAPACK routine here asks for more workspace for each column
 
 
