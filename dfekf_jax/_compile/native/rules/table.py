@@ -144,9 +144,9 @@ def translate(b: Builder, jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Tensor
         with _naming(name):
             avals = [variable.aval for variable in equation.outvars]
             types = [(dtype_of(aval), shape_of(aval)) for aval in avals]  # type: ignore[arg-type]
-            arguments = Context(b, equation), *map(read, equation.invars)
+            operands = [read(atom) for atom in equation.invars]
             try:
-                results = translation(*arguments, **equation.params)
+                results = translation(Context(b, equation), *operands, **equation.params)
             except TypeError as error:  # a later JAX may give a primitive other parameters
                 raise UnsupportedError(f"these operands or parameters ({error})") from error
             results = [results] if isinstance(results, Tensor) else results
