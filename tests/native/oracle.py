@@ -117,7 +117,9 @@ def check(seed):
         assert_same(found, on_xla(transform(fn))(arrays), tolerance)
     except AssertionError:
         # XLA merges nested dynamic slices, and then clamps only once. Step by step it is right.
-        assert_same(found, transform(fn)([jnp.asarray(a) for a in arrays]), tolerance)
+        with jax.disable_jit():
+            eager = transform(lambda arrays: program(arrays, mode == "grad"))
+            assert_same(found, eager([jnp.asarray(a) for a in arrays]), tolerance)
 
 
 def assert_same(found, expected, tolerance):
