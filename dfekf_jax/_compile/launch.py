@@ -32,7 +32,8 @@ _MOST_TANGENTS = 8  # that share one pass of the primal
 
 
 class Launch(NamedTuple):
-    """
+    """A call of a kernel at every point of `grid`.
+
     Attributes:
         used: The positions of the kernel's results that are wanted.
         interruptible: Whether `driver.stopping_on_interrupt` can stop it.
@@ -197,13 +198,13 @@ def _lower(
     kernel, module = launch.kernel, ctx.module_context
     if module.lowering_parameters.for_export:
         return _lower_to_xla(ctx, *operands, launch=launch, in_turn=True)
+    is_split = getattr(module.axis_context, "num_devices", 1) > 1
     try:
-        if math.prod(launch.grid) > 1 and getattr(module.axis_context, "num_devices", 1) > 1:
+        if is_split and math.prod(launch.grid) > 1:
             raise UnsupportedError("a `vmap` that XLA may share out among devices")
         code = kernel.code(launch.used)
     except UnsupportedError as error:
         backend.fall_back(kernel.conditions.backend, error)
-        is_split = getattr(module.axis_context, "num_devices", 1) > 1
         return _lower_to_xla(ctx, *operands, launch=launch, in_turn=not is_split)
     module.add_keepalive(code)
     mapped = [*launch.mapped, *[(True,) * len(launch.grid)] * len(launch.used)]

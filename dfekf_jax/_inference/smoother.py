@@ -44,6 +44,11 @@ from .state import Predictive
 _STORED = 5
 
 
+def _before_last(stack: Array) -> Array:
+    """`[K, 1]`, true at every time but the last."""
+    return jnp.arange(stack.shape[0])[:, None] < stack.shape[0] - 1
+
+
 def _described(setup: Setup, data: Data, means: Array, roots: Array) -> dict:
     """The moments of the state within its bounds and projection, and those of the readings."""
     system, _, rows = unpack(setup, data)
@@ -63,8 +68,7 @@ def _described(setup: Setup, data: Data, means: Array, roots: Array) -> dict:
             "reading_covs": reading.expected_cov,
         }
 
-    earlier = jnp.arange(means.shape[0])[:, None] < means.shape[0] - 1
-    return lax.map(one, (at_readings(rows, rows.end), means, roots, earlier))
+    return lax.map(one, (at_readings(rows, rows.end), means, roots, _before_last(means)))
 
 
 def _too_diffuse(setup: Setup, data: Data, found: Pass) -> Flags:
@@ -225,7 +229,7 @@ def _sample(
         jnp.concatenate([earlier, last[None]]),
     )
     if maps.bounds is not None:
-        earlier = jnp.arange(paths.shape[0])[:, None] < paths.shape[0] - 1
+        earlier = _before_last(paths)
         bend = functools.partial(drawn_inside, maps.bounds)
         paths = lax.map(lambda a: bend(*a), (paths, found.means[1:], found.roots[1:], earlier))
     if maps.projects:

@@ -21,10 +21,13 @@ _FORGOTTEN = 16
 
 
 def with_swings(error: Error, system: System, stage: Stage, x: Vector, deviations: Vector) -> Error:
-    """The error, raised until steps resolve how the drift and the diffusion swing in time.
+    """The local error, raised until steps resolve the drift's and the diffusion's oscillation in t.
 
-    If a period divides the spacing of the nodes, all looks smooth at them. And where it does not,
-    the error looks like a kink's, for which the tolerance would be widened.
+    At the fixed state x, both are sampled at the six nodes and at one between them. With D₅ and D₆
+    the highest divided differences without and with that one, and V the total variation less the
+    net change, the error is at least h max(4 (D₆ − 8 D₅), min(4 D₆, V)). The first term finds a
+    period that the nodes alias. The second finds an unresolved oscillation, and is zero for a
+    single jump. The factors are empirical.
     """
     if not system.reads_time or system.opaque:
         return error
@@ -70,7 +73,10 @@ def with_rate_limit(
     deviations: Vector,
     tol: float,
 ) -> Error:
-    """The error, raised in the runs that are `blind` until steps resolve the drift's fastest rate.
+    """The local error, raised to (ρ h / c)ᵖ times the tolerance in the runs that are `blind`.
+
+    ρ is the spectral radius of the drift's Jacobian, and p the error's order. c is the largest
+    |λ h| at which the pair is accurate for x′ = λ x or, for a fast decay, stable.
 
     A state at rest with no variance shows no error however long the step. Its derivatives with
     respect to the parameters still follow the linearised flow, on which that step is unstable.

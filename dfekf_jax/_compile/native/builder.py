@@ -1,6 +1,7 @@
 """Adds statements to a graph: each value once, at its smallest shape, outside loops if it can."""
 
 import contextlib
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -22,7 +23,6 @@ from .graph import (
     Reduce,
     Region,
     Shape,
-    Size,
     Statement,
     Tensor,
     Write,
@@ -160,7 +160,7 @@ class Builder:
 
         def make() -> Tensor:
             stretches = [old for old, _ in views.matching_axes(x.shape, shape)]
-            merged = self.empty(tuple(_count(x.shape, old) for old in stretches), x.dtype)
+            merged = self.empty(tuple(math.prod(x.shape[a] for a in s) for s in stretches), x.dtype)
             target = views.reindex(
                 merged, x.shape, [views.row_major(x.shape, s) for s in stretches]
             )
@@ -230,10 +230,6 @@ class Builder:
                 chosen = region.parent
             region = region.parent
         return known
-
-
-def _count(shape: Shape, axes: Sequence[int]) -> Size:
-    return shape[axes[0]] * views.row_major(shape, axes).terms[0][1]
 
 
 def _order_of_axes(tensors: Sequence[Tensor], needed: Sequence[int] = ()) -> list[int]:

@@ -42,7 +42,8 @@ class _Address(NamedTuple):
 
 
 class Memory:
-    """
+    """The addresses of one function's arrays.
+
     Attributes:
         sizes: The symbolic sizes that the code reads from its argument `sizes`.
         late: The arrays of symbolic size, each with the position there of its offset in the arena.
