@@ -20,7 +20,6 @@ from .._linalg.arrays import (
     safe_sqrt,
     squared_lengths,
 )
-from .._linalg.triangular import triangularise
 from .._method.forms import Cholesky, Deviations, Form
 from .._method.transforms import Transform
 from .._model.bounds import Bounds
@@ -154,7 +153,7 @@ def confine(bounds: Bounds | None, form: Form, belief: Gaussian, wanted: Flags) 
 
     def cut() -> Gaussian:
         mean, columns = confined(bounds, belief.mean, root)
-        return moved_to(belief, mean, form.from_root(triangularise(columns, 0)))
+        return moved_to(belief, mean, form.from_root(form.triangularise(columns)))
 
     return only_where(near, cut, belief)
 
@@ -198,13 +197,12 @@ def project(maps: Maps, form: Form, belief: Gaussian, now: Moment) -> Gaussian:
     if not maps.projects:
         return belief
     mean, *columns = projected(maps, now, belief.mean, form.factor(belief.dispersion))
-    return moved_to(belief, mean, form.from_root(triangularise(beside(*columns), 0)))
+    return moved_to(belief, mean, form.from_root(form.triangularise(beside(*columns))))
 
 
 def jump(
     maps: Maps, transform: Transform, form: Form, belief: Gaussian, t: Array, value: PyTree
 ) -> Gaussian:
-    form = form.for_linear_transform() if transform.linear else form
     root, broken = form.columns(belief.dispersion)
     mean, deviations = jumped(maps, transform, t, value, belief.mean, root)
     belief = moved_to(belief, mean, form.compress(belief.dispersion, deviations))

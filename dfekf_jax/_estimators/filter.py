@@ -29,7 +29,7 @@ from .._method.forms import Deviations
 from .._method.method import Method
 from .._model.noise import Unread
 from .._model.system import System
-from .corners import steeper_side
+from .corners import one_sided_differences
 from .likelihood import expect, weigh
 from .prediction import Dynamics, blank, conclude, with_status
 from .protocol import Gaussian
@@ -91,7 +91,7 @@ class Filter(Dynamics[Vector, Update]):
         root = root if room is None else root * room
         observe = functools.partial(self.system.observe, now, unread=unread)
         if self.transform.counts_rounding and not self.system.reading_opaque:
-            centre, differences = steeper_side(self.transform, observe, mean, root)
+            centre, differences = one_sided_differences(self.transform, observe, mean, root)
         else:
             centre, differences = self.transform.differences(observe, mean, root)
         undefined = unread & ~(jnp.isfinite(centre) & jnp.isfinite(differences).all(axis=1))

@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._data.status import Check, Codes, Status, first_failure
@@ -14,6 +15,7 @@ from .._linalg.arrays import (
     accumulate,
     diagonal,
     no_remainder,
+    variances_of,
 )
 from .._method.forms import Deviations, Form
 from .._method.method import Method
@@ -38,12 +40,19 @@ def prior_belief(model: Model, form: Form, dtype: np.dtype) -> Gaussian:
     return conclude(belief, (~valid, Status.INVALID_COVARIANCE))
 
 
+def form_for(method: Method, model: Model, dtype: np.dtype) -> Form:
+    """The method's form as its transform needs it, with the prior's sizes as the states' units."""
+    mean, root, _ = lax.stop_gradient(prior_of(model, dtype, compact=True))
+    sizes = jnp.abs(mean) + jnp.sqrt(variances_of(root))
+    return method.form.for_transform(method.transform, jnp.where(sizes > 0, sizes, 1))
+
+
 class Dynamics(Controlled[Gaussian, Reading, Record]):
     """Carries a Gaussian from one time to the next."""
 
     def __init__(self, system: System, method: Method) -> None:
         self.system, self.transform, self.scheme = system, method.transform, method.scheme
-        self.form = method.form.for_linear_transform() if self.transform.linear else method.form
+        self.form = form_for(method, system.model, system.dtype)
         self._sampled = system.about_centre() if self.transform.one_sided else system
         self.signs = self.transform.signs(system.n)
 

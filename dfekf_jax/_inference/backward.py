@@ -53,7 +53,7 @@ def _back(setup: Setup, prior: Gaussian, track: Track, regressions: Regression) 
 
     filtered, dispersions = jax.tree.map(_preceded, prior[:2], track.unprojected[:2])
     factor = setup.method.form.factor
-    last = filtered[-1], factor(dispersions[-1])
+    last = filtered[-1], setup.method.form.shown_factor(dispersions[-1])
     first, rest = lax.scan(step, last, (filtered[:-1], regressions), reverse=True)
     smoothed = jax.tree.map(_preceded, first, rest)
     return Pass(

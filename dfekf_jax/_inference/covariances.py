@@ -50,9 +50,8 @@ def _view(form: Form, name: str, dispersion: Held) -> Array:
         found = jax.lax.map(one, flat)
     else:
         stacked = jnp.moveaxis(flat, 0, -1)
-        wanted = (
-            diagonal(form.cov(stacked)) if name == "variances" else getattr(form, name)(stacked)
-        )
+        wanted = form.shown_factor(stacked) if name == "factor" else form.cov(stacked)
+        wanted = diagonal(wanted) if name == "variances" else wanted
         found = jnp.moveaxis(wanted, -1, 0)
     return found.reshape(*leading, *found.shape[1:])
 

@@ -22,7 +22,7 @@ from .._data.status import Status, first_failure
 from .._data.timeline import Moment, pick
 from .._estimators import constraints
 from .._estimators.path import jumped
-from .._estimators.prediction import Prediction, conclude
+from .._estimators.prediction import Prediction, conclude, form_for
 from .._estimators.protocol import Estimator, Gaussian
 from .._estimators.records import Health, Innovation
 from .._estimators.swarm import begin, chance_for, keep
@@ -89,7 +89,7 @@ def _prior(setup: Setup) -> Gaussian:
 
 def _jump_all(setup: Setup, resumed: Gaussian, t: Array, due: Array, values: PyTree) -> Gaussian:
     maps, prior, sampler = Maps(setup.model, setup.dtype), setup.prior(resumed, 1), setup.sampler
-    transform, form = setup.method.transform, setup.method.form
+    transform, form = setup.method.transform, form_for(setup.method, setup.model, setup.dtype)
 
     def through(jump: Callable[[T, PyTree], T], start: T) -> T:
         def happen(belief: T, event: tuple) -> tuple[T, None]:

@@ -26,32 +26,35 @@ def is_small(matrix: Array) -> bool:
 
 
 def with_derivative(jvp: Callable[..., tuple]) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Make `fn(matrix, *static)` one operation, to which `vmap` only gives more runs.
+    """Make `fn(matrix, *integers, *matrices)` one operation, to which `vmap` only gives more runs.
 
-    `jvp(matrix, tangent, *static)` returns its result and the tangent of that.
+    Only the first matrix has a derivative. `jvp(matrix, tangent, *others)` returns the result and
+    its tangent.
     """
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
         @functools.cache
         def specialise(*static: int) -> Operation:
             def flat_jvp(arrays: Arrays, tangents: Tangents) -> tuple[Arrays, Tangents]:
-                result, tangent = jvp(*arrays, *tangents, *static)
+                result, tangent = jvp(arrays[0], tangents[0], *static, *arrays[1:])
                 return jax.tree.leaves(result), jax.tree.leaves(tangent)
 
-            def as_more_runs(matrices: Array) -> Arrays:
-                results = specialise(*static)([lax.collapse(matrices, 2)])
-                return [r.reshape(*r.shape[:2], *matrices.shape[2:]) for r in results]
+            def as_more_runs(matrices: Arrays) -> Arrays:
+                results = specialise(*static)([lax.collapse(m, 2) for m in matrices])
+                return [r.reshape(*r.shape[:2], *matrices[0].shape[2:]) for r in results]
 
             def vmap(arrays: Arrays, axes: Axes) -> Arrays:
-                results = on_each_shard(as_more_runs, jnp.moveaxis(arrays[0], axes[0] or 0, 2))
+                results = on_each_shard(as_more_runs, jax.vmap(list, (axes,), 2)(arrays))
                 return [jnp.moveaxis(result, 2, 0) for result in results]
 
-            traced_once = jax.jit(lambda arrays: jax.tree.leaves(fn(*arrays, *static)))
+            traced_once = jax.jit(lambda a: jax.tree.leaves(fn(a[0], *static, *a[1:])))
             return Operation(traced_once, flat_jvp, vmap)
 
         @functools.wraps(fn)
-        def call(matrix: Array, *static: int) -> T:
-            first, *rest = specialise(*static)([jnp.asarray(matrix)])
+        def call(matrix: Array, *others: Array | int) -> T:
+            fixed = [lax.stop_gradient(a) for a in others if not isinstance(a, int)]
+            static = (number for number in others if isinstance(number, int))
+            first, *rest = specialise(*static)([jnp.asarray(matrix), *fixed])
             return cast(T, (first, *rest) if rest else first)
 
         return call

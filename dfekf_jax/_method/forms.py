@@ -28,7 +28,8 @@ from .._linalg.arrays import (
 )
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.singular import principal_axes, svd_root
-from .._linalg.triangular import cholesky, invert_lower, triangularise
+from .._linalg.triangular import cholesky, invert_lower, triangularise, with_triangular_tangent
+from .transforms import Transform
 
 
 class Deviations(NamedTuple):
@@ -64,8 +65,12 @@ class Form(eqx.Module):
         return gram(dispersion)
 
     def factor(self, dispersion: Matrix) -> Matrix:
-        """The root that users see."""
+        """A root."""
         return dispersion
+
+    def shown_factor(self, dispersion: Matrix) -> Matrix:
+        """`factor` for users, who may differentiate its single entries."""
+        return self.factor(dispersion)
 
     def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
         """The columns to push through a function, and where they could not be found."""
@@ -91,12 +96,17 @@ class Form(eqx.Module):
         """The smallest pivot of a root, relative to its row, that this form can tell from zero."""
         return negligible(dtype)
 
-    def for_linear_transform(self) -> "Form":
+    def for_transform(self, transform: Transform, units: Vector) -> "Form":
+        """This form as that transform needs it. `units` has a typical size for each state."""
         return self
+
+    def triangularise(self, columns: Matrix, definite: int = 0) -> Matrix:
+        """A lower triangular root, whose rows after the first `definite` are the state's."""
+        return triangularise(columns, definite)
 
     def compress(self, dispersion: Matrix, d: Deviations) -> Matrix:
         """The dispersion after a stage."""
-        return self.from_root(triangularise(_columns_after(d), 0))
+        return self.from_root(self.triangularise(_columns_after(d)))
 
     def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
         """The covariance after the function."""
@@ -133,14 +143,14 @@ def _two_qr(form: Form, d: Deviations, innovation: Vector) -> Conditioned:
     gain, whitened = _gain(matmul(d.before, transpose(d.after)), root, innovation)
     posterior = beside(d.before - matmul(gain, d.after), matmul(gain, d.noise))
     return Conditioned(
-        matvec(gain, innovation), form.from_root(triangularise(posterior, 0)), root, whitened
+        matvec(gain, innovation), form.from_root(form.triangularise(posterior)), root, whitened
     )
 
 
-def _one_qr(d: Deviations, innovation: Vector) -> Conditioned:
+def _one_qr(form: Form, d: Deviations, innovation: Vector) -> Conditioned:
     """`[[Z, R^½], [X, 0]] Θ = [[Re^½, 0], [P̄xz, P^½]]`."""
     m = len(innovation)
-    post = triangularise(stack_rows(_columns_after(d), d.before), m)
+    post = form.triangularise(stack_rows(_columns_after(d), d.before), m)
     whitened = matvec(invert_lower(post[:m, :m]), innovation)
     return Conditioned(matvec(post[m:, :m], whitened), post[m:, m:], post[:m, :m], whitened)
 
@@ -158,7 +168,26 @@ class Cholesky(Form):
         as_choice("update", self.update, ("one_qr", "two_qr"))
 
     def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
-        return _one_qr(d, innovation) if self.update == "one_qr" else _two_qr(self, d, innovation)
+        return (_one_qr if self.update == "one_qr" else _two_qr)(self, d, innovation)
+
+    def shown_factor(self, dispersion: Matrix) -> Matrix:
+        return with_triangular_tangent(dispersion)
+
+    def for_transform(self, transform: Transform, units: Vector) -> Form:
+        return _AnyRoot(self.update, units=units) if transform.local else self
+
+
+class _AnyRoot(Cholesky):
+    """For points so near the mean that every root gives the same result, up to `1/α`.
+
+    Derivatives then need not follow the rotation of a nearly singular factor, which would magnify
+    those `1/α` terms and the rounding without limit.
+    """
+
+    units: Vector = eqx.field(kw_only=True)
+
+    def triangularise(self, columns: Matrix, definite: int = 0) -> Matrix:
+        return triangularise(columns, definite, self.units)
 
 
 class SVD(Form):
@@ -215,8 +244,8 @@ class Conventional(Form):
     def resolution(self, dtype: np.dtype) -> float:
         return 4 * epsilon(dtype) ** 0.5
 
-    def for_linear_transform(self) -> Form:
-        return _Textbook()
+    def for_transform(self, transform: Transform, units: Vector) -> Form:
+        return _Textbook() if transform.linear else self
 
     def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
         return matmul(self.weigh(dispersion, d.after, d), transpose(d.after)) + gram(d.noise)

@@ -145,13 +145,13 @@ def spread_over(array: jax.Array, mesh: Mesh | None) -> jax.Array:
     return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
 
 
-def on_each_shard(fn: Callable[[jax.Array], T], array: jax.Array) -> T:
-    """`fn(array)`, where `fn` treats the entries of an explicitly sharded axis independently.
+def on_each_shard(fn: Callable[[list[jax.Array]], T], arrays: list[jax.Array]) -> T:
+    """`fn(arrays)`, where `fn` treats the entries of an explicitly sharded axis independently.
 
-    Its results have the axes of `array`.
+    The arrays and the results all have the same axes.
     """
-    sharding = jax.typeof(array).sharding
+    sharding = jax.typeof(arrays[0]).sharding
     if not any(sharding.spec):
-        return fn(array)
+        return fn(arrays)
     spec = sharding.spec
-    return jax.shard_map(fn, mesh=sharding.mesh, in_specs=spec, out_specs=spec)(array)
+    return jax.shard_map(fn, mesh=sharding.mesh, in_specs=spec, out_specs=spec)(arrays)

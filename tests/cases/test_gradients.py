@@ -132,3 +132,40 @@ def test_a_bolus_and_an_infusion_at_one_time_have_their_own_gradients(order):
 
     decay = np.exp(-0.5 * 1.5)
     close(jax.grad(level)(jnp.ones(2)), [3 * 0.5 * decay, -2 * decay], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("transform", [dk.DerivativeFree(), dk.Jacobian()])
+def test_a_coupling_of_zero_into_a_state_whose_variance_has_decayed(transform, unit):
+    times, ys = np.arange(1.0, 9), np.cos(np.arange(8.0))
+
+    def likelihood(coupling):
+        def drift(t, x, args):
+            return jnp.array([-5 * x[0] + coupling * unit * x[1], -0.2 * jnp.sin(x[1])])
+
+        model = base(
+            drift=drift,
+            diffusion=0,
+            observation=lambda t, x, args: x[0] / unit + jnp.tanh(x[1]),
+            observation_cov=0.1,
+            initial_mean=[unit, 0.7],
+            initial_cov=dk.Factor([[unit, 0], [0.5, 1]]),
+        )
+        return dk.log_likelihood(model, times, ys, dk.Method(transform))
+
+    rise = jax.vmap(likelihood)(jnp.array([-0.02, 0.02]))
+    close(jax.grad(likelihood)(0.0), (rise[1] - rise[0]) / 0.04, rtol=0.02)
+
+
+def test_the_entries_of_an_ill_conditioned_factor_keep_their_derivatives():
+    def factor(rate):
+        model = base(
+            drift=lambda t, x, args: jnp.array([rate * x[1] / 1000, -x[1]]),
+            diffusion=[1e-3, 1],
+            initial_mean=[0, 0],
+            initial_cov=[1e-6, 1],
+        )
+        return dk.filter(model, [1.0], [[0.0, 0.3]]).cov_factors
+
+    close(jax.jacfwd(factor)(1.0), (factor(1.0001) - factor(0.9999)) / 2e-4, atol=1e-7)

@@ -157,10 +157,12 @@ def test_mirroring_shifting_rescaling_and_reordering_change_the_answer_according
         c["when"] = c["when"] + 0.01
     scales = g.choice([-1, 1], N) * 2.0 ** g.integers(-20, 20, N)
     forth, sensors = (np.eye(N) * scales)[g.permutation(N)], g.permutation(2)
-    origin = forth @ g.integers(-9, 9, N)
-    plain = build(c, bounds=bounds)
+    shifts, plain = g.integers(-9, 9, N), build(c, bounds=bounds)
     ys = plausible(c, plain)
     expected = dk.filter(plain, c["times"], ys)
+    # Floats cannot shift a state on a bound whose sample points would lie a few ulps apart.
+    lost = np.isfinite(bounds[0]) & (np.asarray(expected.variances) ** 0.5 < 1e-11).any(axis=0)
+    origin = forth @ np.where(lost, 0, shifts)
     swapped = c | {name: c[name][sensors] for name in ("H", "R", "table")}
     found = dk.filter(build(swapped, forth, origin, bounds), c["times"], ys[:, sensors])
     back = np.linalg.inv(forth)
@@ -218,7 +220,6 @@ def test_the_gradient_equals_differences_on_a_fine_mesh(g):
     if kind == 3:  # at rest
         c["b"], c["mean"], c["v"] = 0 * c["b"], 0 * c["mean"], 0 * c["v"]
     direction = {name: g.normal(size=c[name].shape) for name in ("A", "b", "mean", "v", "when")}
-    direction["A"] *= c["A"] != 0  # see "Derivatives" in docs/fitting.md
     ys = plausible(c, build(c | {"late": LATE}))
     found, exact = _slopes(c, direction, ys)
     close(found, exact, rtol=3e-3, atol=0.02)
