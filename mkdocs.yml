@@ -19,6 +19,7 @@ nav:
   - paper.md
   - benchmarks.md
   - validation.md
+  - extending.md
   - architecture.md
   - compiler.md
   - api.md

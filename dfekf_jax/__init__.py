@@ -1,8 +1,10 @@
 """Continuous-discrete derivative-free extended Kalman filters in JAX."""
 
-from . import paper, plot
+from . import _compat, extend, paper, plot  # noqa: F401  (`_compat` opens old pickles)
 from ._compile.backend import backend
 from ._data.status import Status
+from ._estimators.method import Method
+from ._estimators.sampling.methods import Ensemble, Particles
 from ._inference import exporting as _exporting  # noqa: F401  (registers our classes with JAX)
 from ._inference.filter import (
     FilterResult,
@@ -23,8 +25,6 @@ from ._learning.profile import Profile
 from ._learning.result import FitResult
 from ._method.exponential import Exponential
 from ._method.forms import SVD, Cholesky, Conventional
-from ._method.method import Method
-from ._method.samplers import Ensemble, Particles
 from ._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
 from ._method.transforms import Cubature, DerivativeFree, Jacobian, Unscented
 from ._model.black_box import black_box
@@ -74,6 +74,7 @@ __all__ = [
     "black_box",
     "choose_mesh",
     "consistency",
+    "extend",
     "filter",
     "filter_batch",
     "fit",

@@ -20,11 +20,18 @@ RESULTS = [
     "State",
     "Study",
     "UpdateInfo",
+    "extend.Dynamics",
+    "extend.Measurement",
 ]
 
 
 def public():
-    for module, prefix in (dk, ""), (dk.paper, "paper."), (dk.plot, "plot."):
+    for module, prefix in (
+        (dk, ""),
+        (dk.paper, "paper."),
+        (dk.plot, "plot."),
+        (dk.extend, "extend."),
+    ):
         for name in module.__all__:
             if callable(value := getattr(module, name)):
                 yield prefix + name, value

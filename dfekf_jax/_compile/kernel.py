@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax._src import config, util
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, unmapped_aval
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, mapped_aval, unmapped_aval
 from jax.sharding import AbstractMesh
 from jaxtyping import Array
 
@@ -211,6 +211,12 @@ def cache_token() -> object:
 
 def jit_is_disabled() -> bool:
     return config.disable_jit.value
+
+
+def argument_type(leaf: Array, is_mapped: bool) -> ShapedArray:
+    """What a kernel sees of an array that may be mapped along its first axis."""
+    aval = jax.typeof(leaf)
+    return cast(ShapedArray, mapped_aval(aval.shape[0], 0, aval) if is_mapped else aval)
 
 
 def is_inexact(aval: ShapedArray) -> bool:

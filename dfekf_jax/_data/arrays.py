@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .._runtime.tracing import HostOrTraced, is_traced
+from .._compile.tracing import HostOrTraced, is_traced
 
 Choice = TypeVar("Choice", bound=str)
 _THREEFRY = "threefry2x32"

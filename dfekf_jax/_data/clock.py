@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from .._runtime.tracing import HostOrTraced, is_traced
+from .._compile.tracing import HostOrTraced, is_traced
 from .arrays import Number, Numbers, as_finite, as_floats, default_float, first_index
 
 # What users may pass as one time, and as an array of them.

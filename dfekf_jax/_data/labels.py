@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 import jax
 import numpy as np
 
-from .._runtime.tracing import is_traced
+from .._compile.tracing import is_traced
 from .clock import dates_in
 
 T = TypeVar("T")

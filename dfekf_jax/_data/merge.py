@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._runtime.tracing import HostOrTraced, is_traced, namespace
+from .._compile.tracing import HostOrTraced, is_traced, namespace
 from .arrays import default_float
 from .series import Schedule
 from .timeline import Kind, Stops

@@ -11,8 +11,8 @@ import numpy as np
 from jax.core import Tracer
 from jax.typing import DTypeLike
 
+from .._compile.tracing import HostOrTraced, is_traced, namespace
 from .._runtime.devices import on_cpu
-from .._runtime.tracing import HostOrTraced, is_traced, namespace
 from .arrays import Number, Numbers, as_finite, as_floats, first_index
 from .clock import Origin, Times, read_times
 

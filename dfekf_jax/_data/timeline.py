@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._runtime.tracing import HostOrTraced
+from .._compile.tracing import HostOrTraced
 from .status import Codes, Status, first_failure
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ class Timeline(NamedTuple):
     stops: Stops | None = None
 
 
-class Moment(NamedTuple):
+class TimeAndInput(NamedTuple):
     """A time, and the input at that time if there are inputs."""
 
     t: Array
@@ -57,20 +57,20 @@ class Moment(NamedTuple):
 class Interval(NamedTuple):
     """The way from one time to the next. Every array has the runs on its last axis."""
 
-    start: Moment
+    start: TimeAndInput
     slope: Array | None  # of the input, if it is interpolated
     length: Array
     substeps: Array  # under step control the fewest, or zero if the user gave none
     stop: Array | None = None  # the time at its end, which the start and the length may round
 
-    def at(self, elapsed: Array) -> Moment:
+    def at(self, elapsed: Array) -> TimeAndInput:
         # Inputs follow `elapsed`, not the time itself, which a large offset may have rounded.
         t, u = self.start
-        return Moment(
+        return TimeAndInput(
             t + elapsed, u if self.slope is None or u is None else self.slope * elapsed + u
         )
 
-    def inside(self, elapsed: Array) -> Moment:
+    def inside(self, elapsed: Array) -> TimeAndInput:
         """`at`, but short of the ends by the least that a time can show. A start at zero stays."""
         t, u = self.at(elapsed)
         stop = self.start.t + self.length if self.stop is None else self.stop
@@ -80,14 +80,14 @@ class Interval(NamedTuple):
         tiny = jnp.finfo(t.dtype).tiny  # a subnormal number would count as zero
         low = jnp.where(first == 0, 0, jnp.nextafter(first, last))
         high = jnp.minimum(jnp.nextafter(last, first), last - tiny)
-        return Moment(t + jnp.where(low <= high, jnp.clip(now, low, high) - now, 0), u)
+        return TimeAndInput(t + jnp.where(low <= high, jnp.clip(now, low, high) - now, 0), u)
 
 
 class Row(NamedTuple):
     """An interval, the moment at which it ends, and the status of what is wrong with it."""
 
     interval: Interval
-    end: Moment
+    end: TimeAndInput
     fault: Codes
     stops: Stops | None = None
     follows_stop: Array | None = None  # whether the row before is an event or an input
@@ -130,8 +130,10 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
         first += jnp.where(after, nudge, jnp.where(event & tied, -nudge, 0))
         last = jnp.where(tied, first, last)
         follows = after | delayed(jnp.zeros(1, bool), stops.kinds == Kind.INPUT)
-    interval = Interval(Moment(first, earlier), slope, lengths, jnp.maximum(substeps, 0), last)
-    return Row(interval, Moment(times, inputs), fault, stops, follows)
+    interval = Interval(
+        TimeAndInput(first, earlier), slope, lengths, jnp.maximum(substeps, 0), last
+    )
+    return Row(interval, TimeAndInput(times, inputs), fault, stops, follows)
 
 
 def with_switches(rows: Row, switches: Array) -> Row:

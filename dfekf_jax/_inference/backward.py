@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._compile.tracing import replaced
 from .._data.timeline import pick
-from .._estimators.constraints import confine
-from .._estimators.iterated import widened
-from .._estimators.joint import Joint, Regression
+from .._estimators.gaussian.constraints import confine
+from .._estimators.gaussian.iterated import widened
+from .._estimators.gaussian.joint import BackwardStep, Joint
+from .._estimators.gaussian.relinearised import Nominal, Relinearised
 from .._estimators.protocol import Gaussian
-from .._estimators.relinearised import Anchor, Relinearised
 from .._linalg.arrays import Flags, Matrix, Vector, beside, matmul, matvec
 from .._linalg.triangular import triangularise
 from .._method.forms import Cholesky
 from .._runtime.masking import select
-from .._runtime.tracing import replaced
 from .job import Data, Setup, unpack
-from .passes import Track, Verdict, as_track, forward, readings_of
+from .passes import History, Summary, as_history, forward, readings_of
 from .sweep import sweep
 
 # A pass takes its whole step if the secant rule asks for at least this share of it.
@@ -29,10 +29,10 @@ _NEARLY_WHOLE = 0.7
 class Pass(NamedTuple):
     """A way forward and back. The last four begin with an entry for the prior's time."""
 
-    verdict: Verdict
+    summary: Summary
     substeps: Array
     predicted: Array
-    regressions: Regression  # of the state at the time before on that at each time
+    backward_steps: BackwardStep  # of the state at the time before on that at each time
     filtered: Array
     filtered_roots: Array
     means: Array
@@ -40,29 +40,33 @@ class Pass(NamedTuple):
 
 
 def first_pass(setup: Setup, data: Data) -> Pass:
-    track, (system, prior, rows) = forward(setup, data), unpack(setup, data)
-    regressions = sweep(Joint(system, setup.method), prior, rows, track.unprojected, setup.mesh)[1]
-    return _back(setup, prior, track, regressions)
+    history, (system, prior, rows) = forward(setup, data), unpack(setup, data)
+    backward_steps = sweep(
+        Joint(system, setup.gaussian), prior, rows, history.unprojected, setup.mesh
+    )[1]
+    return _back(setup, prior, history, backward_steps)
 
 
-def _back(setup: Setup, prior: Gaussian, track: Track, regressions: Regression) -> Pass:
-    def step(later: tuple[Vector, Matrix], entry: tuple[Vector, Regression]) -> tuple[tuple, tuple]:
+def _back(setup: Setup, prior: Gaussian, history: History, backward_steps: BackwardStep) -> Pass:
+    def step(
+        later: tuple[Vector, Matrix], entry: tuple[Vector, BackwardStep]
+    ) -> tuple[tuple, tuple]:
         filtered, (gain, predicted, noise, _) = entry
         mean = filtered + matvec(gain, later[0] - predicted)
         return (mean, triangularise(beside(noise, matmul(gain, later[1])), 0)), later
 
-    filtered, dispersions = jax.tree.map(_preceded, prior[:2], track.unprojected[:2])
+    filtered, covariances = jax.tree.map(_preceded, prior[:2], history.unprojected[:2])
     factor = setup.method.form.factor
-    last = filtered[-1], setup.method.form.shown_factor(dispersions[-1])
-    first, rest = lax.scan(step, last, (filtered[:-1], regressions), reverse=True)
+    last = filtered[-1], setup.method.form.shown_factor(covariances[-1])
+    first, rest = lax.scan(step, last, (filtered[:-1], backward_steps), reverse=True)
     smoothed = jax.tree.map(_preceded, first, rest)
     return Pass(
-        track.verdict,
-        track.substeps,
-        track.predicted.mean,
-        regressions,
+        history.summary,
+        history.substeps,
+        history.predicted.mean,
+        backward_steps,
         filtered,
-        lax.map(factor, dispersions),
+        lax.map(factor, covariances),
         *smoothed,
     )
 
@@ -71,7 +75,7 @@ def _preceded(first: Array, rest: Array) -> Array:
     return jnp.concatenate([first[None], rest])
 
 
-class _Search(NamedTuple):
+class _GaussNewton(NamedTuple):
     best: Pass  # the last one that did not fail
     origin: Array  # the path about which that was linearised
     share: Array  # of the way from there to its means, at which the next one is
@@ -84,47 +88,49 @@ def later_passes(setup: Setup, data: Data, first: Pass, count: int) -> tuple[Pas
     Where a step turns back on the one before, Aitken's secant rule shortens it.
     """
     system, prior, rows = unpack(setup, data)
-    prior = prior._replace(dispersion=first.filtered_roots[0])
+    prior = prior._replace(covariance=first.filtered_roots[0])
     plain, ys = (
         setup._replace(method=replaced(setup.method, form=Cholesky())),
         readings_of(data, rows, system),
     )
     scales = lax.stop_gradient(_scales(first))
 
-    def anchor(entry: tuple[Vector, Matrix, Vector]) -> Anchor:
+    def nominal(entry: tuple[Vector, Matrix, Vector]) -> Nominal:
         belief = Gaussian(*entry[:2], jnp.zeros_like(prior.status))
         mean, root = confine(system.maps.bounds, Cholesky(), belief, belief.status == 0)[:2]
-        return Anchor(mean, widened(setup.method.transform, root, entry[2]))
+        return Nominal(mean, widened(setup.method.transform, root, entry[2]))
 
     def size(a: Array, b: Array) -> Array:
         return lax.stop_gradient(jnp.sum((a / scales) * (b / scales), axis=(0, 1)))
 
-    def again(search: _Search, nothing: None) -> tuple[_Search, None]:
+    def again(search: _GaussNewton, nothing: None) -> tuple[_GaussNewton, None]:
         best, origin, share, _ = search
         old, path = best.means - origin, _reached(search)
-        anchors = lax.map(anchor, (path, best.roots, scales))
-        estimator = Relinearised(system, setup.method, setup.gate, pick(anchors, 0))
-        given = ys, pick(anchors, slice(1, None))
-        _, (updates, regressions), steps = sweep(estimator, prior, rows, given, setup.mesh)
-        track = as_track(plain, rows, pick(updates.filtered, -1), updates, steps)
-        found = _back(plain, prior, track, regressions)
+        nominals = lax.map(nominal, (path, best.roots, scales))
+        estimator = Relinearised(system, setup.gaussian, setup.gate, pick(nominals, 0))
+        given = ys, pick(nominals, slice(1, None))
+        _, (updates, backward_steps), steps = sweep(estimator, prior, rows, given, setup.mesh)
+        history = as_history(plain, rows, pick(updates.filtered, -1), updates, steps)
+        found = _back(plain, prior, history, backward_steps)
 
         new = found.means - path
         secant = share * size(old, old - new) / size(old - new, old - new)
         wanted = jnp.where(secant > 0, jnp.where(secant < _NEARLY_WHOLE, secant, 1), share)
         growing = (size(new, new) >= size(old, old)) & (jnp.abs(new) > scales).any(axis=(0, 1))
-        onwards = _Search(found, path, wanted, growing)
-        back = search._replace(share=share / 4, unsettled=first.verdict.status == 0)
-        return select(track.verdict.status == 0, onwards, back), None
+        onwards = _GaussNewton(found, path, wanted, growing)
+        back = search._replace(share=share / 4, unsettled=first.summary.status == 0)
+        return select(history.summary.status == 0, onwards, back), None
 
     # The first pass was linearised about its predictions.
     origin, ones = _preceded(prior.mean, first.predicted), jnp.ones_like(prior.mean[0])
-    last = lax.scan(jax.checkpoint(again), _Search(first, origin, ones, ones < 0), length=count)[0]
+    last = lax.scan(
+        jax.checkpoint(again), _GaussNewton(first, origin, ones, ones < 0), length=count
+    )[0]
     means = jnp.where(last.unsettled, _reached(last), last.best.means)
     return last.best._replace(means=means), last.unsettled
 
 
-def _reached(search: _Search) -> Array:
+def _reached(search: _GaussNewton) -> Array:
     return search.best.means + (search.share - 1) * (search.best.means - search.origin)
 
 

@@ -1,6 +1,7 @@
 """Covariances as results show them, formed from whatever is held only when asked for."""
 
 import dataclasses
+import functools
 import math
 from typing import TypeAlias, TypeVar, cast
 
@@ -9,44 +10,43 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
-from .._estimators.swarm import Kept, moments
+from .._compile.tracing import unchecked
+from .._estimators.protocol import OwnBelief
+from .._estimators.sampling.members import StoredMembers
 from .._linalg.arrays import diagonal
-from .._linalg.scatter import Scatter
+from .._linalg.sample_covariance import SampleCovariance
 from .._method.forms import Cholesky, Form
 from .._runtime.compiling import compiled
 from .._runtime.devices import with_sharding
 from .._runtime.limits import check_memory
-from .._runtime.tracing import unchecked
 
 T = TypeVar("T")
 
-# A form's dispersion, the covariance of members, or the members themselves.
-Held: TypeAlias = Float[Array, "... n n"] | Scatter | Kept
+# A covariance as a form holds it, or something with `moments` whose first array is a matrix.
+Held: TypeAlias = Float[Array, "... n n"] | SampleCovariance | StoredMembers | OwnBelief
 
 
-def view(form: Form, name: str, dispersion: Held) -> Float[Array, "... n n"]:
+def view(form: Form, name: str, covariance: Held) -> Float[Array, "... n n"]:
     """The covariances (`"cov"`), their factors (`"factor"`) or their `"variances"`."""
-    if isinstance(dispersion, Scatter | Kept) and name != "variances":
-        rows = jax.tree.leaves(dispersion)[0]
+    if hasattr(covariance, "moments") and name != "variances":
+        rows = jax.tree.leaves(covariance)[0]
         sizes = {"covariances": math.prod(rows.shape[:-2]), "rows in each": rows.shape[-2]}
         size = rows.size // rows.shape[-1] * rows.shape[-2] * rows.dtype.itemsize
         check_memory(size, sizes, "Ask for `variances` in their place.")
-    return _view(form, name, dispersion)
+    return _view(form, name, covariance)
 
 
 @compiled
-def _view(form: Form, name: str, dispersion: Held) -> Array:
-    def one(held: Scatter | Kept) -> Array:
-        if isinstance(held, Kept):
-            return getattr(moments(held.x, held.log_weights)[1], name)()[..., 0]
-        return getattr(jax.tree.map(lambda a: a[..., None], held), name)()[..., 0]
+def _view(form: Form, name: str, covariance: Held) -> Array:
+    def one(held: PyTree) -> Array:
+        return getattr(jax.tree.map(lambda a: a[..., None], held).moments(), name)()[..., 0]
 
-    dispersion = with_sharding(dispersion, PartitionSpec())
-    leading = jax.tree.leaves(dispersion)[0].shape[:-2]
+    covariance = with_sharding(covariance, PartitionSpec())
+    leading = jax.tree.leaves(covariance)[0].shape[:-2]
     flat = jax.tree.map(
-        lambda a: a.reshape(math.prod(leading), *a.shape[len(leading) :]), dispersion
+        lambda a: a.reshape(math.prod(leading), *a.shape[len(leading) :]), covariance
     )
-    if isinstance(dispersion, Scatter | Kept):
+    if hasattr(covariance, "moments"):
         found = jax.lax.map(one, flat)
     else:
         stacked = jnp.moveaxis(flat, 0, -1)
@@ -66,9 +66,13 @@ def assemble(plain: type[T], sampled: type[T], **fields: PyTree) -> T:
     scatters = {
         name: fields.pop(name)
         for name in list(fields)
-        if isinstance(fields[name], Scatter) and name[0] != "_"
+        if isinstance(fields[name], SampleCovariance) and name[0] != "_"
     }
     kind, fields = sampled if scatters else plain, fields | {"_scatters": scatters}
-    known = dataclasses.fields(cast(type, kind))
-    fields = {f.name: f.default for f in known if f.default is not dataclasses.MISSING} | fields
-    return unchecked(kind, *(fields[f.name] for f in known))
+    defaults = _defaults(cast(type, kind))
+    return unchecked(kind, *(fields.get(name, default) for name, default in defaults.items()))
+
+
+@functools.cache
+def _defaults(kind: type) -> dict[str, object]:
+    return {field.name: field.default for field in dataclasses.fields(kind)}

@@ -12,13 +12,14 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .._compile.tracing import unchecked
 from .._data.clock import Origin
 from .._data.labels import Columns
-from .._estimators.swarm import Kept
-from .._linalg.scatter import Scatter
+from .._estimators.protocol import OwnBelief
+from .._estimators.sampling.members import StoredMembers
+from .._linalg.sample_covariance import SampleCovariance
 from .._method.forms import SVD, Cholesky, Conventional
 from .._model.bounds import Bounds
-from .._runtime.tracing import unchecked
 from .filter import FilterResult, Forecast, SampledForecast, SampledResult
 from .online import SampledInfo, UpdateInfo
 from .smoother import SmoothResult
@@ -84,9 +85,14 @@ def _register() -> None:
             serialize_auxdata=write,
             deserialize_auxdata=read,
         )
-    for fields in Kept, Scatter, Bounds:
-        name = f"dfekf_jax.{fields.__name__}"
-        jax.export.register_namedtuple_serialization(fields, serialized_name=name)
+    jax.export.register_pytree_node_serialization(
+        OwnBelief,
+        serialized_name="dfekf_jax.OwnBelief",
+        serialize_auxdata=lambda owner: json.dumps(owner).encode(),
+        deserialize_auxdata=lambda text: tuple(json.loads(text)),
+    )
+    for name, fields in ("Kept", StoredMembers), ("Scatter", SampleCovariance), ("Bounds", Bounds):
+        jax.export.register_namedtuple_serialization(fields, serialized_name=f"dfekf_jax.{name}")
 
 
 _register()

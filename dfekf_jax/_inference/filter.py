@@ -7,13 +7,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._data.arrays import Numbers
 from .._data.clock import Times
-from .._linalg.scatter import Scatter
-from .._method.method import DEFAULT_METHOD, AnyMethod
+from .._estimators.base import BaseMethod
+from .._estimators.method import DEFAULT_METHOD
+from .._linalg.sample_covariance import SampleCovariance
 from .._model.model import Model
 from .covariances import assemble, formed, view
 from .job import Data, Job, Setup
 from .options import Gate, Keywords, Models, Options, SeriesKeywords, as_options
-from .passes import forward, report, verdict_of
+from .passes import forward, report, summary_of
 from .prepare import prepare, reads_counts, required
 from .state import Predictive, State, Swept
 
@@ -75,25 +76,25 @@ class FilterResult(Swept):
 
 class SampledResult(FilterResult):
     innovation_covs: ClassVar[property] = formed("innovation_covs")  # type: ignore[misc]
-    _scatters: dict[str, Scatter] = eqx.field(kw_only=True, repr=False)
+    _scatters: dict[str, SampleCovariance] = eqx.field(kw_only=True, repr=False)
 
 
 def _estimates(setup: Setup, data: Data) -> tuple:
-    track = forward(setup, data)
+    history = forward(setup, data)
     fields = {
-        "means": track.filtered.mean,
-        "predicted_means": track.predicted.mean,
-        "innovations": track.innovations.value,
-        "innovation_covs": track.innovations.cov,
-        "gated": track.innovations.gated,
-        "substeps": track.substeps,
-        "_held": track.filtered.dispersion,
-        "_predicted_held": track.predicted.dispersion,
-        "ess": track.ess,
-        "_bounds": track.bounds,
+        "means": history.filtered.mean,
+        "predicted_means": history.predicted.mean,
+        "innovations": history.innovations.value,
+        "innovation_covs": history.innovations.cov,
+        "gated": history.innovations.gated,
+        "substeps": history.substeps,
+        "_held": history.filtered.covariance,
+        "_predicted_held": history.predicted.covariance,
+        "ess": history.ess,
+        "_bounds": history.bounds,
         "_gate": None if setup.gate is None else setup.gate[..., None],
     }
-    return fields, track.final, track.last_input, track.verdict
+    return fields, history.final, history.last_input, history.summary
 
 
 def _run(job: Job) -> tuple:
@@ -105,13 +106,13 @@ def _run(job: Job) -> tuple:
 
 
 def _collect(job: Job, outputs: tuple) -> FilterResult:
-    fields, final, last_input, verdict = outputs
+    fields, final, last_input, summary = outputs
     return assemble(
         FilterResult,
         SampledResult,
-        status=verdict.status,
-        failed_at=verdict.failed_at,
-        log_likelihood=verdict.log_likelihood,
+        status=summary.status,
+        failed_at=summary.failed_at,
+        log_likelihood=summary.log_likelihood,
         final=job.state(final, last_input),
         _gaussian=job.setup.model.observation_dist is None and fields["ess"] is None,
         **fields,
@@ -122,7 +123,7 @@ def filter(
     model: Model,
     times: Times,
     ys: Numbers,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     inputs: Numbers | None = None,
     interpolation: str = "hold",
@@ -157,7 +158,7 @@ def filter_batch(
     model: Models,
     times: Times,
     ys: Numbers,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     throw: bool = False,
     **options: Unpack[Keywords],
@@ -184,7 +185,7 @@ def log_likelihood(
     model: Model,
     times: Times,
     ys: Numbers,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     throw: bool = False,
     **options: Unpack[Keywords],
@@ -195,8 +196,8 @@ def log_likelihood(
     """
     job = prepare(model, times, ys, method, as_options(options))
     job.check_memory(1, "Take the readings in parts.")
-    verdict = job.run(verdict_of)
-    return report(job, verdict.log_likelihood, verdict, throw)
+    summary = job.run(summary_of)
+    return report(job, summary.log_likelihood, summary, throw)
 
 
 class Forecast(Predictive):
@@ -222,27 +223,27 @@ class Forecast(Predictive):
 class SampledForecast(Forecast):
     covs: ClassVar[property] = formed("covs")  # type: ignore[misc]
     reading_covs: ClassVar[property] = formed("reading_covs")  # type: ignore[misc]
-    _scatters: dict[str, Scatter] = eqx.field(kw_only=True, repr=False)
+    _scatters: dict[str, SampleCovariance] = eqx.field(kw_only=True, repr=False)
 
 
 def _predictions(setup: Setup, data: Data) -> tuple:
-    track = forward(setup, data)
+    history = forward(setup, data)
     arrays = (
-        track.predicted.mean,
-        track.predicted.dispersion,
-        track.innovations.expected,
-        track.innovations.expected_cov,
-        track.substeps,
-        track.bounds,
+        history.predicted.mean,
+        history.predicted.covariance,
+        history.innovations.expected,
+        history.innovations.expected_cov,
+        history.substeps,
+        history.bounds,
     )
-    return arrays, track.verdict
+    return arrays, history.summary
 
 
 def forecast(
     model: Model,
     state: State,
     times: Times,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     throw: bool = True,
     **options: Unpack[SeriesKeywords],
@@ -254,20 +255,20 @@ def forecast(
     """
     job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
     job.check_memory(2 * (job.held(job.n) + job.n), "Forecast at fewer times.")
-    arrays, verdict = job.run(_predictions)
-    means, dispersions, reading_means, reading_covs, substeps, bounds = report(
-        job, arrays, verdict, throw
+    arrays, summary = job.run(_predictions)
+    means, covariances, reading_means, reading_covs, substeps, bounds = report(
+        job, arrays, summary, throw
     )
-    plain = job.setup.sampler is None
+    plain = not isinstance(covariances, SampleCovariance)
     return assemble(
         Forecast,
         SampledForecast,
-        covs=view(job.setup.method.form, "cov", dispersions) if plain else dispersions,
+        covs=view(job.setup.method.form, "cov", covariances) if plain else covariances,
         reading_covs=reading_covs,
-        status=verdict.status,
+        status=summary.status,
         means=means,
         reading_means=reading_means,
-        failed_at=verdict.failed_at,
+        failed_at=summary.failed_at,
         substeps=substeps,
         _bounds=bounds,
         _counts=reads_counts(job),

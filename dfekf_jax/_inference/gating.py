@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._runtime.tracing import is_traced
+from .._compile.tracing import is_traced
 
 # A filter that has skipped this many readings in a row at its end has lost track.
 LOCKED_OUT = 20

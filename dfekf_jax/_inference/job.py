@@ -4,36 +4,30 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._compile.backend import backend, on_xla
+from .._compile.tracing import HostOrTraced
 from .._data.clock import HostFloat
 from .._data.labels import Columns
 from .._data.merge import Queries
 from .._data.series import Schedule
-from .._data.status import Status, first_failure
-from .._data.timeline import Moment, Row, Timeline, as_rows, pick, with_switches
-from .._estimators.prediction import prior_belief
-from .._estimators.protocol import Gaussian
-from .._estimators.swarm import Kept
-from .._linalg.arrays import no_remainder, probe
+from .._data.timeline import Row, TimeAndInput, Timeline, as_rows, pick, with_switches
+from .._estimators.base import BaseMethod, Context
+from .._estimators.method import Method
+from .._estimators.protocol import Estimator, Gaussian
+from .._linalg.arrays import probe
 from .._linalg.kernels import MAX_ROWS
-from .._linalg.triangular import triangularise
 from .._method.forms import Form
-from .._method.method import Method
-from .._method.samplers import Sampler
 from .._model.closures import opened
 from .._model.model import Model
-from .._model.noise import prior_of
 from .._model.several import Differences, with_numbers
 from .._model.system import System
 from .._runtime.devices import Place
 from .._runtime.lanes import Size, many_runs, one_run
 from .._runtime.limits import check_memory
-from .._runtime.tracing import HostOrTraced
 from .mesh import Mesh
 from .state import State, as_state
 
@@ -48,44 +42,36 @@ class Setup(NamedTuple):
     """What all runs share."""
 
     model: Model
-    method: Method
+    method: BaseMethod
     dtype: np.dtype
     resumed_form: Form | None
     gate: Array | None = None
     mesh: Mesh = Mesh()
     interpolate: bool = False
     sources: tuple[int, ...] | None = None
-    sampler: Sampler | None = None  # if there is one, `method` gives only the scheme
-    devices: jax.sharding.Mesh | None = None  # among which its members are shared out
+    devices: jax.sharding.Mesh | None = None  # among which members are shared out
 
     @property
     def large(self) -> bool:
         """Whether one run fills a CPU's vector lanes by itself."""
-        return self.sampler is not None or len(self.model.initial_mean) > MAX_ROWS
+        return self.method.members is not None or len(self.model.initial_mean) > MAX_ROWS
 
-    def system(self, now: Moment, m: int | None = None, sampled: bool = False) -> System:
-        compact = (sampled or self.sampler is not None) and self.method.scheme.scales_diffusion
+    @property
+    def gaussian(self) -> Method:
+        """The method, in a program that only a `Method` reaches."""
+        assert isinstance(self.method, Method)
+        return self.method
+
+    def system(self, now: TimeAndInput, m: int | None = None, sampled: bool = False) -> System:
+        compact = bool(sampled or self.method.members) and self.method.scheme.scales_diffusion
         return System(self.model, self.dtype, now, m, self.sources, compact)
 
     def prior(self, resumed: Gaussian | None, runs: int) -> Gaussian:
         """The prior or the resumed state, in this method's form and precision, for every run."""
-        form = self.method.form
-        if self.sampler is not None and resumed is None:
-            mean, root, valid = prior_of(self.model, self.dtype, compact=True)
-            return Gaussian(mean, root, first_failure(0, (~valid, Status.INVALID_COVARIANCE)))
-        if resumed is not None and isinstance(resumed.dispersion, Kept):
-            return resumed
-        belief = resumed or prior_belief(self.model, form, self.dtype)
-        mean, dispersion = belief.mean.astype(self.dtype), belief.dispersion.astype(self.dtype)
-        if self.resumed_form is not None and type(self.resumed_form) is not type(form):
-            dispersion = form.from_root(triangularise(self.resumed_form.factor(dispersion), 0))
-        remainder = no_remainder(mean)
-        if remainder is not None and belief.remainder is not None:
-            remainder = belief.remainder
-        return jax.tree.map(
-            lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)),
-            Gaussian(mean, dispersion, belief.status, remainder),
-        )
+        return self.method.prior(self.model, self.dtype, resumed, self.resumed_form, runs)
+
+    def estimator(self, system: System, run: HostOrTraced | None = None) -> Estimator:
+        return self.method.estimator(system, Context(self.gate, run, self.devices))
 
 
 class Data(NamedTuple):
@@ -180,7 +166,7 @@ class Job(NamedTuple):
         native kernel serves all lengths: the program must read those from `shape`, not by `len`.
         """
         bound, data = Partial(program, self.setup, **shared), (self.data, *own)
-        if self.data.numbers is not None or self.setup.sampler is not None:
+        if self.data.numbers is not None or self.setup.method.one_run_at_a_time:
             bound = Partial(_one_by_one, program, self.setup, **shared)
         lengths = _lengths if any_length else None
         if self.runs is None:
@@ -211,8 +197,8 @@ class Job(NamedTuple):
     @property
     def size(self) -> Size:
         """That of one run, with two covariances of each kind for each time."""
-        n, m, sampler = self.n, self.m, self.setup.sampler
-        numbers = WORKSPACE * (n + m) * (n + m if sampler is None else sampler.count)
+        n, m = self.n, self.m
+        numbers = WORKSPACE * (n + m) * (self.setup.method.members or n + m)
         numbers += 2 * self.data.timeline.times.shape[1] * (self.held(n) + self.held(m) + n + m)
         return Size(
             self.setup.large, numbers * self.setup.dtype.itemsize, self.setup.dtype.itemsize
@@ -220,7 +206,7 @@ class Job(NamedTuple):
 
     def held(self, size: int) -> int:
         """How many numbers a result holds for one covariance of this size."""
-        return size * (size if self.setup.sampler is None else min(size, self.setup.sampler.count))
+        return size * min(size, self.setup.method.members or size)
 
     def check_memory(self, numbers: int, remedy: str, **causes: int) -> None:
         """Refuse the job if it cannot hold this many `numbers` for each time of each run."""
@@ -228,12 +214,10 @@ class Job(NamedTuple):
         sizes = {"`runs`" if self.data.ys is None else "runs in `ys`": runs, "`times`": count}
         sizes |= {f"`{name}`": size for name, size in causes.items()}
         sizes |= {STATE_CAUSE: n, "components in `ys`": self.m}
-        size, sampler = runs * count * numbers, self.setup.sampler
-        if sampler is None:
-            size += WORKSPACE * (n + self.m) ** 2
-        else:
-            sizes["members in `count`"] = sampler.count
-            size += sampler.count * (runs * n + WORKSPACE * (n + self.m))
+        members = self.setup.method.members or 0
+        sizes["members in `count`"] = members
+        size = runs * (count * numbers + members * n)
+        size += WORKSPACE * (n + self.m) * (members or n + self.m)
         check_memory(size * self.setup.dtype.itemsize, sizes, remedy)
 
     @property

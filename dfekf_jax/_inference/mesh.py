@@ -3,30 +3,30 @@
 import equinox as eqx
 import numpy as np
 
+from .._compile.tracing import HostOrTraced, is_traced, namespace, replaced, unchecked
 from .._data.series import Schedule
 from .._data.timeline import TOO_MANY
 from .._method.schemes import Scheme
-from .._runtime.tracing import HostOrTraced, is_traced, namespace, replaced, unchecked
 
 MAX_SUBSTEPS = 10**8
 # Under `tol`, the most tries in an interval unless the user says otherwise.
 MAX_TRIES = 50_000
-# Reverse mode stores all the stages of an even mesh's interval at once, so this bounds its memory.
+# Reverse mode stores all the substeps of an even mesh's interval at once; this bounds its memory.
 _MAX_EVEN = 4096
-# A GPU waits for the host at each turn of a loop of unknown length, so idle stages are the cheaper.
+# A GPU waits for the host at each turn of a loop of unknown length, so idle substeps cost less.
 _MOST_PADDING = 2
 
 
 class Mesh(eqx.Module):
-    """The layout of the loop over an interval's stages.
+    """The layout of the loop over an interval's substeps.
 
     In an eager call on a CPU it says nothing of the counts, so that new ones compile nothing.
     """
 
     max_tries: np.int32 = eqx.field(default=np.int32(MAX_TRIES))
-    # The stages of every interval, if that is one number: a loop of known length is the quickest.
+    # The substeps of every interval, if that is one number: a loop of known length is the quickest.
     even: int | None = eqx.field(static=True, default=None)
-    limit: int = eqx.field(static=True, default=MAX_SUBSTEPS)  # on the stages of any interval
+    limit: int = eqx.field(static=True, default=MAX_SUBSTEPS)  # on the substeps of any interval
 
 
 def lay_out(
@@ -40,13 +40,13 @@ def lay_out(
         return substeps, _mesh(tries, None, MAX_SUBSTEPS if eager else _round_up(tries))
     if eager and cpu:
         return substeps, _mesh(MAX_TRIES, None, MAX_SUBSTEPS)
-    stages = scheme.stages(max(most, 0))
+    count = scheme.total_substeps(max(most, 0))
     even = isinstance(substeps, np.ndarray) and (
         substeps.max(axis=0).min() == most
         or (not cpu and most <= _MOST_PADDING * substeps.max(axis=0).mean())
     )
-    fixed = stages if even and 0 < stages <= _MAX_EVEN else None
-    return substeps, _mesh(MAX_TRIES, fixed, _round_up(stages))
+    fixed = count if even and 0 < count <= _MAX_EVEN else None
+    return substeps, _mesh(MAX_TRIES, fixed, _round_up(count))
 
 
 def _mesh(tries: int, even: int | None, limit: int) -> Mesh:

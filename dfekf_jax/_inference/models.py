@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compile.tracing import HostOrTraced, namespace, replaced
 from .._data.arrays import Number
 from .._data.clock import Dates, Origin, read_times
 from .._model.events import jumps
 from .._model.model import Model, check_model
 from .._model.several import stack_models
-from .._runtime.tracing import HostOrTraced, namespace, replaced
 from .options import Models
 
 

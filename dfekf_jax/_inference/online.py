@@ -1,54 +1,45 @@
 """The filter one step at a time: the very steps that `filter` scans."""
 
 import math
-from collections.abc import Callable
-from typing import ClassVar, TypeVar, cast
+from typing import ClassVar, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from .._compile.tracing import is_traced, namespace, replaced
 from .._data.arrays import Number, Numbers, as_finite, as_floats, default_float
 from .._data.clock import HostFloat, Time, read_start, read_times
 from .._data.labels import Columns, by_name
 from .._data.merge import snap
 from .._data.series import refuse_infinite
 from .._data.status import Status, first_failure
-from .._data.timeline import Moment, pick
-from .._estimators import constraints
-from .._estimators.path import jumped
-from .._estimators.prediction import Prediction, conclude, form_for
-from .._estimators.protocol import Estimator, Gaussian
+from .._data.timeline import TimeAndInput, pick
+from .._estimators.base import BaseMethod, Context, EventsAtStart
+from .._estimators.method import DEFAULT_METHOD
+from .._estimators.protocol import Gaussian
 from .._estimators.records import Health, Innovation
-from .._estimators.swarm import begin, chance_for, keep
-from .._linalg.scatter import Scatter
-from .._method.method import DEFAULT_METHOD, AnyMethod
+from .._estimators.sampling.diagnostics import Collapse
+from .._linalg.sample_covariance import SampleCovariance
 from .._model.distributions import is_count
 from .._model.events import jumps
-from .._model.maps import Maps
 from .._model.model import Model
 from .._runtime.blocks import Single
 from .._runtime.devices import find_place
 from .._runtime.lanes import one_run
-from .._runtime.masking import only_where
-from .._runtime.tracing import is_traced, namespace, replaced, unchecked
-from .covariances import formed
+from .covariances import assemble, formed
 from .job import Data, Setup, unpack
 from .models import event_table, start_of
 from .options import Gate, Options
-from .passes import estimator_for, warn_of_rounding
+from .passes import warn_of_doubts, warn_of_rounding
 from .prepare import next_interval, open_state, prepare, refuse_uncountable, required, shared_setup
-from .repeats import Step
-from .sampling import Strain, warn_of_strain
+from .repeats import OnlineStep
 from .state import State, as_state
 from .sweep import sweep
-
-T = TypeVar("T")
 
 
 class UpdateInfo(eqx.Module):
@@ -68,46 +59,23 @@ class UpdateInfo(eqx.Module):
     gated: Bool[Array, ""]
     ess: Float[Array, ""] | None = eqx.field(kw_only=True, default=None)
 
-    def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 have no `ess`."""
-        self.__dict__.update({"ess": None} | fields)
-
 
 class SampledInfo(UpdateInfo):
     innovation_cov: ClassVar[property] = formed("innovation_cov")  # type: ignore[misc]
-    _scatters: dict[str, Scatter] = eqx.field(kw_only=True, repr=False)
+    _scatters: dict[str, SampleCovariance] = eqx.field(kw_only=True, repr=False)
 
 
 def _prior(setup: Setup) -> Gaussian:
-    prior, sampler, maps = setup.prior(None, 1), setup.sampler, Maps(setup.model, setup.dtype)
-    return (
-        prior
-        if sampler is None
-        else keep(maps, begin(maps, sampler, chance_for(sampler), prior), None)
-    )
+    return setup.method.first_state(setup.model, setup.dtype, setup.prior(None, 1))
 
 
-def _jump_all(setup: Setup, resumed: Gaussian, t: Array, due: Array, values: PyTree) -> Gaussian:
-    maps, prior, sampler = Maps(setup.model, setup.dtype), setup.prior(resumed, 1), setup.sampler
-    transform, form = setup.method.transform, form_for(setup.method, setup.model, setup.dtype)
-
-    def through(jump: Callable[[T, PyTree], T], start: T) -> T:
-        def happen(belief: T, event: tuple) -> tuple[T, None]:
-            return only_where(event[0], lambda: jump(belief, event[1]), belief), None
-
-        return jax.lax.scan(happen, start, (due, values))[0]
-
-    if sampler is not None:
-        swarm = begin(maps, sampler, chance_for(sampler), prior)
-        sample = through(lambda sample, value: jumped(maps, sample, t, value), swarm.sample)
-        return keep(maps, swarm._replace(sample=sample), None)
-    belief = through(
-        lambda b, value: conclude(constraints.jump(maps, transform, form, b, t, value)), prior
-    )
-    return constraints.confine(maps.bounds, form, belief, due.any(axis=0))
+def _jump_all(setup: Setup, resumed: Gaussian, events: EventsAtStart) -> Gaussian:
+    return setup.method.after_events(setup.model, setup.dtype, setup.prior(resumed, 1), events)
 
 
-def _begun(model: Model, method: AnyMethod, state: State, t: Number, fresh: Number | bool) -> State:
+def _begun(
+    model: Model, method: BaseMethod, state: State, t: Number, fresh: Number | bool
+) -> State:
     """If `state` is `fresh`, the state after the events at the prior's time `t`."""
     if not jumps(model.events) or (not is_traced(fresh) and not fresh):
         return state
@@ -118,7 +86,8 @@ def _begun(model: Model, method: AnyMethod, state: State, t: Number, fresh: Numb
     due = (snap(times[0], t[None]) == t) & ~late[0] & fresh
     setup = shared_setup(model, method, state, None, None)
     resumed, place = open_state(state, None)[0], find_place(model, state)
-    belief = one_run(Partial(_jump_all, setup), resumed, Single(t), due[None], values, place=place)
+    events = EventsAtStart._make([Single(t), due[None], values])
+    belief = one_run(Partial(_jump_all, setup), resumed, events, place=place)
     return as_state(belief, state.t, state.u, setup.method.form, state._origin, state._columns)
 
 
@@ -141,7 +110,7 @@ def _named(
 
 def init(
     model: Model,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     t: Time | None = None,
     *,
     u: Numbers | None = None,
@@ -173,11 +142,7 @@ def init(
 
 def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
     system, prior, rows = unpack(setup, data)
-    estimator: Estimator = (
-        Prediction(system, setup.method)
-        if setup.sampler is None
-        else estimator_for(setup, system, None)
-    )
+    estimator = setup.method.predictor(system, Context(devices=setup.devices))
     belief = estimator.kept(sweep(estimator, prior, rows, None, setup.mesh)[0], pick(rows.end, -1))
     return belief, None if rows.end.u is None else rows.end.u[-1]
 
@@ -186,7 +151,7 @@ def predict(
     model: Model,
     state: State,
     t: Time,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     u: Numbers | None = None,
     u_end: Numbers | None = None,
@@ -207,7 +172,7 @@ def predict(
     if u is not None and isinstance(state, State):
         state = replaced(state, u=as_finite("u", u, default_float()))
     times = t[None] if isinstance(t, np.ndarray | Array) else [t]
-    step = Step(_predict, model, method, state, None, t, u_end)
+    step = OnlineStep(_predict, model, method, state, None, t, u_end)
     if step.setup and u_end is None and (found := next_interval(model, method, state, times)):
         belief, seen = step.run(step.setup, found)
         end, form = found.timeline.times[0, 0], step.setup.method.form
@@ -216,13 +181,13 @@ def predict(
     if u_end is not None:
         options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
     job = prepare(model, times, None, method, options, times_name="t")
-    if step.setup is not None or job.setup.sampler is not None:
+    if step.setup is not None or job.setup.method.one_run_at_a_time:
         return job.state(*job.run(_predict))
     return job.state(*step.run(job.setup, job.data, place=job.place))
 
 
 def _update(
-    setup: Setup, resumed: Gaussian, now: Moment, y: Array
+    setup: Setup, resumed: Gaussian, now: TimeAndInput, y: Array
 ) -> tuple[Gaussian, tuple, Health | None, Array | None]:
     system = setup.system(now, len(y))
     belief = setup.prior(resumed, 1)
@@ -231,18 +196,18 @@ def _update(
         belief = belief._replace(
             status=first_failure(belief.status, (unusable, Status.INVALID_INPUT))
         )
-    estimator = estimator_for(setup, system, None)
-    updated, record = estimator.condition(estimator.start(belief), now, y)
+    estimator = setup.estimator(system)
+    updated, record = estimator.measurement_update(estimator.start(belief), now, y)
     found: Innovation = record.innovation
     shown = found.value, found.cov, found.log_likelihood, found.gated
     return estimator.kept(updated, now), shown, record.health, now.u
 
 
-def _no_reading(setup: Setup, now: Moment) -> Array:
+def _no_reading(setup: Setup, now: TimeAndInput) -> Array:
     return jnp.full((setup.system(now).m, 1), jnp.nan, setup.dtype)
 
 
-def _reads_counts(setup: Setup, now: Moment) -> HostFloat:
+def _reads_counts(setup: Setup, now: TimeAndInput) -> HostFloat:
     return HostFloat(setup.system(now).reads_counts)
 
 
@@ -250,7 +215,7 @@ def update(
     model: Model,
     state: State,
     y: Numbers | None,
-    method: AnyMethod = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     u: Numbers | None = None,
     gate: Gate | None = None,
@@ -266,7 +231,7 @@ def update(
         gate: A chi-square probability beyond which the reading counts as missing, or one for each
             component.
     """
-    step = Step(_update, model, method, required(state), gate, y, u)
+    step = OnlineStep(_update, model, method, required(state), gate, y, u)
     setup = step.setup or shared_setup(model, method, state, gate, y)
     state, y, (u,) = _named(state, y, u=u)
     t = state.t
@@ -279,7 +244,7 @@ def update(
     resumed, carried = open_state(state, None)
     if u is not None:
         carried = Single(as_finite("u", u, setup.dtype))
-    now = Moment._make([Single(t), carried])
+    now = TimeAndInput._make([Single(t), carried])
     place = None if step.setup else find_place(model, method, state, y, u)
     y = one_run(Partial(_no_reading, setup), now, place=place) if y is None else y
     y = as_floats("y", y, setup.dtype)
@@ -290,13 +255,16 @@ def update(
         wrong = np.isfinite(y) & ~is_count(y)
         if wrong.any() and one_run(Partial(_reads_counts, setup), now, place=place):
             refuse_uncountable("y", y, wrong)
-    belief, (value, cov, *rest), health, seen = step.run(
-        setup, resumed, now, Single(y.reshape(-1)), place=place
+    belief, shown, health, seen = step.run(setup, resumed, now, Single(y.reshape(-1)), place=place)
+    value, cov, log_likelihood, gated = shown
+    info = assemble(
+        UpdateInfo,
+        SampledInfo,
+        innovation=value,
+        innovation_cov=cov,
+        log_likelihood=log_likelihood,
+        gated=gated,
+        ess=health and health.ess,
     )
-    rest.append(health and health.ess)
-    if setup.sampler is None:
-        info = unchecked(UpdateInfo, value, cov, *rest)
-    else:
-        info = unchecked(SampledInfo, value, *rest, {"innovation_cov": cov})
-        warn_of_strain(setup.sampler, health and Strain(health, None, None), depth=3)
+    warn_of_doubts(setup.method, health and Collapse(health, None), depth=3)
     return as_state(belief, t, seen, setup.method.form, state._origin, state._columns), info

@@ -5,10 +5,10 @@ from typing import NamedTuple, TypeAlias, TypedDict
 
 from jaxtyping import PyTree
 
+from .._compile.tracing import is_traced
 from .._data.arrays import Number, Numbers, as_finite, default_float
 from .._data.clock import Times
 from .._model.model import Model
-from .._runtime.tracing import is_traced
 from .state import State
 
 # One probability for the whole reading, or one for each component.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._compile.settings import library_settings
+from .._compile.tracing import is_eager, is_traced, namespace, replaced
 from .._data.arrays import Numbers, as_choice, default_float, first_index, working_dtype
 from .._data.clock import HostFloat, Times, read_times
 from .._data.labels import Columns, by_name, check_row_order
@@ -24,27 +25,25 @@ from .._data.series import (
     read_schedule,
 )
 from .._data.timeline import Timeline
+from .._estimators.base import BaseMethod
+from .._estimators.method import check_method, check_part
 from .._estimators.protocol import Gaussian
-from .._method.method import AnyMethod, Method, check_method, check_part
-from .._method.samplers import Sampler
-from .._method.transforms import Jacobian
 from .._model.distributions import is_count
 from .._model.model import Model, active_sources, check_model
 from .._runtime.blocks import Single
-from .._runtime.devices import find_place, on_cpu
+from .._runtime.devices import Place, all_free_devices, find_place, on_cpu
 from .._runtime.limits import check_memory
-from .._runtime.tracing import is_eager, is_traced, namespace, replaced
-from . import sampling
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
 from .mesh import bounded_by, count_substeps, lay_out
 from .models import event_table, shared_model, start_of_all, timeless
 from .options import Gate, Models, Options, read_gate
-from .repeats import Step
+from .repeats import OnlineStep
 from .state import State
 
 _BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")
 _STATES = "init(model) or result.final"
-_NO_TRANSFORM = Method(Jacobian())  # it takes no differences, so no warning speaks of them
+# Fewer members than this on each device are not worth the messages between them.
+_MIN_SHARE = 4096
 
 
 @library_settings()
@@ -52,7 +51,7 @@ def prepare(
     model: Models,
     times: Times,
     ys: Numbers | None,
-    method: AnyMethod,
+    method: BaseMethod,
     options: Options,
     *,
     batch: bool = False,
@@ -123,9 +122,9 @@ def prepare(
     sources = None if scheme.tol is None or len(models) > 1 else active_sources(setup.model)
     setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
     data = Data(timeline, readings, resumed, numbers)
-    if setup.sampler is not None:
+    if members := setup.method.members:
         data = data._replace(indices=np.arange(runs or 1, dtype=np.uint32))
-        setup = setup if batch else sampling.on_devices(setup, place)
+        setup = setup if batch else setup._replace(devices=_devices_for(members, place))
     job = Job(setup, data, runs, schedule, place, columns, queries)
     if schedule.is_coarse_in(default_float()) and (is_traced(events) or job.ask(_reads_time)):
         warnings.warn(
@@ -143,7 +142,14 @@ def prepare(
     return job
 
 
-def next_interval(model: Model, method: AnyMethod, state: State, times: Times) -> Data | None:
+def _devices_for(members: int, place: Place) -> jax.sharding.Mesh | None:
+    """The members of a single run are shared among all devices, unless the user has placed it."""
+    mesh = all_free_devices() if is_eager() else None
+    is_free = mesh is not None and place in (None, mesh)
+    return mesh if mesh and is_free and members >= _MIN_SHARE * mesh.size else None
+
+
+def next_interval(model: Model, method: BaseMethod, state: State, times: Times) -> Data | None:
     """What `prepare` makes of one more time, unless anything about that needs its attention."""
     start, scheme = state.t, method.scheme
     if not isinstance(start, float) or math.isnan(start):
@@ -158,7 +164,7 @@ def next_interval(model: Model, method: AnyMethod, state: State, times: Times) -
     line = Timeline(*schedule[:3], count_substeps(scheme, schedule), None, carried)
     data = Data(line, None, resumed)
     if schedule.is_coarse_in(default_float()):
-        step = Step(_reads_time, model, method, state)
+        step = OnlineStep(_reads_time, model, method, state)
         if step.run(step.setup or shared_setup(model, method, state, None, None), data):
             return None
     return data
@@ -208,7 +214,7 @@ def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
 
 
 def shared_setup(
-    model: Model, method: AnyMethod, state: State | None, gate: Gate | None, ys: Numbers | None
+    model: Model, method: BaseMethod, state: State | None, gate: Gate | None, ys: Numbers | None
 ) -> Setup:
     check_model("model", model)
     check_method("method", method)
@@ -223,17 +229,14 @@ def shared_setup(
     scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None, tol=tol)
     dtype = working_dtype(model.initial_mean, ys, state and state.mean)
     n = len(model.initial_mean)
-    form, sampler = None if state is None else state._form, None
-    sampling.check(model, method, state, gate)
-    if isinstance(method, Sampler):
-        sizes = {STATE_CAUSE: n, "members in `count`": method.count}
-        check_memory(WORKSPACE * n * method.count * dtype.itemsize, sizes, "Use fewer members.")
-        model, sampler = sampling.compacted(model), replaced(method, scheme=None)
-        method = _NO_TRANSFORM
-    else:
-        check_memory(WORKSPACE * n**2 * dtype.itemsize, {STATE_CAUSE: n}, "Use an Ensemble.")
-    method, level = replaced(method, scheme=scheme), read_gate(gate, model)
-    return Setup(timeless(model), method, dtype, form, level, sampler=sampler)
+    method, model = method.for_model(timeless(model), gate is not None)
+    if state is not None:
+        method.check_resumes(state._held)
+    sizes = {STATE_CAUSE: n, "members in `count`": method.members or 0}
+    remedy = "Use fewer members." if method.members else "Use an Ensemble."
+    check_memory(WORKSPACE * n * (method.members or n) * dtype.itemsize, sizes, remedy)
+    form, level = None if state is None else state._form, read_gate(gate, model)
+    return Setup(model, replaced(method, scheme=scheme), dtype, form, level)
 
 
 def required(state: State | None) -> State:

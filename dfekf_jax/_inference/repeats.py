@@ -12,12 +12,12 @@ from jax.tree_util import Partial, all_leaves
 from jaxtyping import PyTree
 
 from .._compile import backend
-from .._method.method import AnyMethod
+from .._compile.tracing import replaced
+from .._estimators.base import BaseMethod
 from .._model.model import Model
 from .._runtime.compiling import Bound
 from .._runtime.devices import Place, is_unplaced
 from .._runtime.lanes import Size, bound_run, one_run
-from .._runtime.tracing import replaced
 from .job import Setup
 from .options import Gate
 from .state import State
@@ -43,14 +43,14 @@ class _Known(NamedTuple):
 _known: dict[Hashable, _Known] = {}
 
 
-class Step(Generic[T]):
+class OnlineStep(Generic[T]):
     """One call of `program`. If one just like it has been checked, this has its `setup`."""
 
     def __init__(
         self,
         program: Callable[..., T],
         model: Model,
-        method: AnyMethod,
+        method: BaseMethod,
         state: State,
         gate: Gate | None = None,
         *given: object,
@@ -77,7 +77,7 @@ class Step(Generic[T]):
         if (
             self._key is None
             or place is not None
-            or setup.sampler
+            or setup.method.one_run_at_a_time
             or self._owners[0].events is not None
         ):
             return one_run(program, *data, place=place, size=Size(setup.large))

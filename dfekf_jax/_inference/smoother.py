@@ -11,13 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._compile.tracing import is_traced, replaced
 from .._data.arrays import Numbers, as_count, as_key
 from .._data.clock import Times
 from .._data.merge import Queries
-from .._data.timeline import Moment, at_readings, pick, take
-from .._estimators.constraints import drawn_inside
-from .._estimators.filter import Filter
-from .._estimators.joint import Regression
+from .._data.timeline import TimeAndInput, at_readings, pick, take
+from .._estimators.gaussian.constraints import drawn_inside
+from .._estimators.gaussian.joint import BackwardStep
+from .._estimators.gaussian.measurement_update import Filter
+from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
 from .._estimators.protocol import Gaussian
 from .._linalg.arrays import (
     Flags,
@@ -29,14 +31,12 @@ from .._linalg.arrays import (
     negligible,
 )
 from .._method.forms import Cholesky
-from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._model.maps import Maps
 from .._model.model import Model
-from .._runtime.tracing import is_traced, replaced
 from .backward import Pass, first_pass, later_passes
 from .job import Data, Job, Setup, unpack
 from .options import Keywords, Models, as_options
-from .passes import Verdict, report
+from .passes import Summary, report
 from .prepare import prepare, reads_counts
 from .state import Predictive
 
@@ -52,18 +52,18 @@ def _before_last(stack: Array) -> Array:
 def _described(setup: Setup, data: Data, means: Array, roots: Array) -> dict:
     """The moments of the state within its bounds and projection, and those of the readings."""
     system, _, rows = unpack(setup, data)
-    estimator = Filter(system, replaced(setup.method, form=Cholesky()), None)
+    estimator = Filter(system, replaced(setup.gaussian, form=Cholesky()), None)
     unread = jnp.full((system.m, 1), jnp.nan, setup.dtype)
 
-    def one(entry: tuple[Moment, Vector, Matrix, Flags]) -> dict:
+    def one(entry: tuple[TimeAndInput, Vector, Matrix, Flags]) -> dict:
         now, mean, root, earlier = entry
         belief = Gaussian(mean, root, jnp.zeros(mean.shape[-1], jnp.int32))
         # The filter has counted the bounds at the last time already.
         belief = estimator.project(estimator.confine(belief, earlier), now)
-        reading = estimator.condition(belief, now, unread)[1].innovation
+        reading = estimator.measurement_update(belief, now, unread)[1].innovation
         return {
             "means": belief.mean,
-            "covs": gram(belief.dispersion),
+            "covs": gram(belief.covariance),
             "reading_means": reading.expected,
             "reading_covs": reading.expected_cov,
         }
@@ -78,7 +78,7 @@ def _too_diffuse(setup: Setup, data: Data, found: Pass) -> Flags:
     exact = (diagonal(noise.root) == 0).any(axis=0) & (setup.model.observation_cov is not None)
     before, after = (jnp.sum(r[1:-1] ** 2, axis=2) for r in (found.filtered_roots, found.roots))
     shrunk = (after < (100 * negligible(setup.dtype)) ** 2 * before).any(axis=1)
-    return (shrunk & found.regressions.truncated[1:]).any(axis=0) & ~exact
+    return (shrunk & found.backward_steps.truncated[1:]).any(axis=0) & ~exact
 
 
 def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> None:
@@ -93,23 +93,23 @@ def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> Non
 
 def _smooth(
     setup: Setup, data: Data, queries: Queries | None, passes: int
-) -> tuple[tuple, Verdict]:
+) -> tuple[tuple, Summary]:
     found, unsettled = first_pass(setup, data), None
     if passes > 1:
         found, unsettled = later_passes(setup, data, found, passes - 1)
     fields = _described(setup, data, found.means[1:], found.roots[1:])
-    steps, verdict = found.substeps, found.verdict
+    steps, summary = found.substeps, found.summary
     if queries is not None:
         places, seen = map(jnp.asarray, queries)
         fields, steps = take((fields, jnp.cumsum(steps, axis=0, dtype=steps.dtype)), places)
         steps = jnp.diff(steps, axis=0, prepend=jnp.int32(0))
-        before = take(jnp.pad(seen, ((1, 0), (0, 0))), verdict.failed_at[None])[0]
-        verdict = verdict._replace(
-            failed_at=jnp.where(verdict.status != 0, before, -1).astype(jnp.int32)
+        before = take(jnp.pad(seen, ((1, 0), (0, 0))), summary.failed_at[None])[0]
+        summary = summary._replace(
+            failed_at=jnp.where(summary.status != 0, before, -1).astype(jnp.int32)
         )
     bounds = setup.model.bounds and setup.model.bounds.like(found.means[0])
     fields |= {"substeps": steps, "_bounds": bounds}
-    return (fields, _too_diffuse(setup, data, found), unsettled), verdict
+    return (fields, _too_diffuse(setup, data, found), unsettled), summary
 
 
 class SmoothResult(Predictive):
@@ -155,11 +155,11 @@ def smooth(
     With more `passes`, the model is linearised again about the last smoothed path, which then
     approaches the most probable one.
     """
-    refuse_sampler("smooth", method)
+    require_gaussian("smooth", method)
     job = prepare(model, times, ys, method, as_options(options), at=at)
     job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
-    outputs, verdict = job.run(_smooth, job.queries, passes=as_count("passes", passes))
-    return _collect(job, report(job, outputs, verdict, throw), verdict)
+    outputs, summary = job.run(_smooth, job.queries, passes=as_count("passes", passes))
+    return _collect(job, report(job, outputs, summary, throw), summary)
 
 
 def smooth_batch(
@@ -174,14 +174,14 @@ def smooth_batch(
     **options: Unpack[Keywords],
 ) -> SmoothResult:
     """Smooth many runs on every core or device, with `filter_batch`'s and `smooth`'s arguments."""
-    refuse_sampler("smooth_batch", method)
+    require_gaussian("smooth_batch", method)
     job = prepare(model, times, ys, method, as_options(options), batch=True, at=at)
     job.check_memory(_STORED * job.n**2, "Smooth fewer runs at a time.")
-    outputs, verdict = job.run(_smooth, job.queries, passes=as_count("passes", passes))
-    return _collect(job, report(job, outputs, verdict, throw), verdict)
+    outputs, summary = job.run(_smooth, job.queries, passes=as_count("passes", passes))
+    return _collect(job, report(job, outputs, summary, throw), summary)
 
 
-def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
+def _collect(job: Job, outputs: tuple, summary: Summary) -> SmoothResult:
     fields, diffuse, unsettled = outputs
     if unsettled is not None and not is_traced(unsettled) and np.any(unsettled):
         warnings.warn(
@@ -193,9 +193,9 @@ def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
         )
     _warn_of_diffuseness(diffuse, job.setup.dtype, depth=4)
     return SmoothResult(
-        verdict.status,
-        log_likelihood=verdict.log_likelihood,
-        failed_at=verdict.failed_at,
+        summary.status,
+        log_likelihood=summary.log_likelihood,
+        failed_at=summary.failed_at,
         _counts=reads_counts(job),
         **fields,
     )
@@ -203,9 +203,9 @@ def _collect(job: Job, outputs: tuple, verdict: Verdict) -> SmoothResult:
 
 def _sample(
     setup: Setup, data: Data, key: PRNGKeyArray, samples: int
-) -> tuple[tuple[Array, Flags], Verdict]:
+) -> tuple[tuple[Array, Flags], Summary]:
     found = first_pass(setup, data)
-    backward = found.filtered[1:-1], pick(found.regressions, slice(1, None))
+    backward = found.filtered[1:-1], pick(found.backward_steps, slice(1, None))
     mean, root = found.means[-1], found.roots[-1]
     keys = jax.random.split(key, found.predicted.shape[:1])
 
@@ -214,7 +214,7 @@ def _sample(
         return matmul(columns, jax.random.normal(key, shape, columns.dtype))
 
     def step(
-        later: Matrix, entry: tuple[tuple[Vector, Regression], PRNGKeyArray]
+        later: Matrix, entry: tuple[tuple[Vector, BackwardStep], PRNGKeyArray]
     ) -> tuple[Matrix, Matrix]:
         (filtered, (gain, predicted, noise, _)), key = entry
         x = filtered[:, None] + matmul(gain, later - predicted[:, None]) + draw(key, noise)
@@ -234,7 +234,7 @@ def _sample(
         paths = lax.map(lambda a: bend(*a), (paths, found.means[1:], found.roots[1:], earlier))
     if maps.projects:
         paths = lax.map(lambda entry: maps.project(*entry)[0], (at_readings(rows, rows.end), paths))
-    return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), found.verdict
+    return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), found.summary
 
 
 def sample_posterior(
@@ -254,11 +254,11 @@ def sample_posterior(
 
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
-    refuse_sampler("sample_posterior", method)
+    require_gaussian("sample_posterior", method)
     job = prepare(model, times, ys, method, as_options(options))
     samples = as_count("samples", samples)
     numbers = _STORED * job.n**2 + 2 * samples * job.n
     job.check_memory(numbers, "Draw fewer at a time, with a new key for each lot.", samples=samples)
-    (paths, diffuse), verdict = job.run(_sample, key=as_key(key), samples=samples)
+    (paths, diffuse), summary = job.run(_sample, key=as_key(key), samples=samples)
     _warn_of_diffuseness(diffuse, job.setup.dtype)
-    return report(job, paths, verdict, throw)
+    return report(job, paths, summary, throw)

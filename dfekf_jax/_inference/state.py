@@ -13,26 +13,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._compile.tracing import is_traced, replaced, unchecked
 from .._data.arrays import Number
 from .._data.clock import Origin
 from .._data.labels import Columns
-from .._estimators.protocol import Gaussian
-from .._estimators.swarm import Kept
+from .._estimators.protocol import Gaussian, OwnBelief
+from .._estimators.sampling.members import StoredMembers
 from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._model.bounds import Bounds
 from .._runtime.files import FilePath, Format
-from .._runtime.tracing import is_traced, replaced, unchecked
 from .covariances import view
 
 T = TypeVar("T")
 
-_FORMAT = Format("state", version=1)
+# Version 2 adds an estimator's own belief. A State without one is still written as version 1.
+_FORMAT = Format("state", version=2)
 _FORMS = {form.__name__: form for form in (Cholesky, SVD, Conventional)}
 _KEPT = "members", "member_remainders", "log_weights", "draws", "distinct"
 
 
-class Outcome(eqx.Module):
+class WithStatus(eqx.Module):
     """Something that has a `status`."""
 
     status: Int[Array, "..."]
@@ -43,17 +44,11 @@ class Outcome(eqx.Module):
         return self.status == 0
 
 
-class Swept(Outcome):
+class Swept(WithStatus):
     """The result of a pass over K times."""
 
     substeps: Int[Array, "... K"] = eqx.field(kw_only=True, default=None)
     _bounds: Bounds | None = eqx.field(kw_only=True, default=None, repr=False)
-
-    def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 lack the keyword-only fields. Their steps read −1."""
-        newer = {field.name: field.default for field in dataclasses.fields(self) if field.kw_only}
-        unknown = np.full(np.shape(fields["means"])[:-1], -1, np.int32)
-        self.__dict__.update(newer | {"substeps": unknown} | fields)
 
 
 class Predictive(Swept):
@@ -62,7 +57,7 @@ class Predictive(Swept):
     _counts: bool = eqx.field(kw_only=True, default=False, static=True, repr=False)
 
 
-class State(Outcome):
+class State(WithStatus):
     """The estimate at one time. It is a pytree, so it can be the carry of `jax.lax.scan`.
 
     Attributes:
@@ -77,8 +72,8 @@ class State(Outcome):
     mean: Float[Array, " n"]
     u: Array | None
     _form_and_clock: np.ndarray | None = eqx.field(repr=False)
-    # The dispersion. Pickles name this field, here and in FilterResult.
-    _held: Float[Array, "n n"] | Kept = eqx.field(repr=False)
+    # The covariance. Pickles name this field, here and in FilterResult.
+    _held: Float[Array, "n n"] | StoredMembers | OwnBelief = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
     _origin: Origin | None = eqx.field(repr=False)
     _remainder: Array | None = eqx.field(repr=False)
@@ -97,12 +92,12 @@ class State(Outcome):
     @property
     def members(self) -> Float[Array, "count n"] | None:
         """The members of an `Ensemble` or of `Particles`, `[count, n]`; otherwise None."""
-        return self._held.x.mT if isinstance(self._held, Kept) else None
+        return self._held.x.mT if isinstance(self._held, StoredMembers) else None
 
     @property
     def weights(self) -> Float[Array, " count"] | None:
         """The weights of `Particles`, which add up to one; otherwise None."""
-        logs = self._held.log_weights if isinstance(self._held, Kept) else None
+        logs = self._held.log_weights if isinstance(self._held, StoredMembers) else None
         return None if logs is None else jax.nn.softmax(logs)
 
     def save(self, path: FilePath) -> None:
@@ -111,15 +106,19 @@ class State(Outcome):
             raise TypeError("A State cannot be saved inside jit or another transformation.")
         if type(self._form) not in _FORMS.values():
             raise TypeError(f"Only a State in one of the forms {list(_FORMS)} can be saved.")
-        header = {
+        header: dict = {
             "form": type(self._form).__name__,
             "options": dataclasses.asdict(self._form),
             "zoned": self._origin and self._origin.zoned,
             "columns": self._columns and dataclasses.astuple(self._columns),
         }
         held: dict = {"dispersion": self._held}
-        if isinstance(self._held, Kept):
+        if isinstance(self._held, StoredMembers):
             held = dict(zip(_KEPT, self._held, strict=True))
+        elif isinstance(self._held, OwnBelief):
+            header |= {"owner": self._held.owner, "belief": list(self._held.arrays)}
+            held = {f"belief{k}": a for k, a in enumerate(self._held.arrays.values())}
+            held["dispersion"] = self._held.root
         arrays = held | {
             "status": self.status,
             "t": np.asarray(self.t, np.float64),
@@ -128,7 +127,8 @@ class State(Outcome):
             "u": self.u,
             "origin": self._origin and np.array(self._origin.dates),
         }
-        _FORMAT.write(path, header, {name: a for name, a in arrays.items() if a is not None})
+        file = _FORMAT if "owner" in header else _FORMAT._replace(version=1)
+        file.write(path, header, {name: a for name, a in arrays.items() if a is not None})
 
     @classmethod
     def load(cls, path: FilePath, like: "State | None" = None) -> "State":
@@ -152,14 +152,6 @@ class State(Outcome):
             )
         return state
 
-    def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 lack three fields."""
-        mark = _mark(fields["status"], fields["_form"], fields["_origin"])
-        self.__dict__.update(
-            {"_form_and_clock": mark, "_remainder": no_remainder(fields["mean"]), "_columns": None}
-            | fields
-        )
-
 
 def as_state(
     belief: Gaussian,
@@ -169,7 +161,7 @@ def as_state(
     origin: Origin | None,
     columns: Columns | None,
 ) -> State:
-    mark = _mark(belief.status, form, origin)
+    mark = form_and_clock(belief.status, form, origin)
     return unchecked(
         State,
         belief.status,
@@ -177,7 +169,7 @@ def as_state(
         belief.mean,
         u,
         mark,
-        belief.dispersion,
+        belief.covariance,
         form,
         origin,
         belief.remainder,
@@ -185,7 +177,7 @@ def as_state(
     )
 
 
-def _mark(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None:
+def form_and_clock(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None:
     """An empty array whose shape tells a covariance from a root, and one clock from another.
 
     Those are not among a State's leaves. This one makes a tool that stores only leaves, such as
@@ -243,7 +235,13 @@ def _parse(header: dict, arrays: Mapping[str, np.ndarray]) -> tuple[State, np.dt
         raise ValueError("its arrays do not fit together")
     if sampled:
         parts = held, *map(arrays.get, _KEPT[1:3]), *(arrays[name] for name in _KEPT[3:])
-        belief = Gaussian._make(jax.tree.map(jnp.asarray, (mean, Kept._make(parts), status, None)))
+        belief = Gaussian._make(
+            jax.tree.map(jnp.asarray, (mean, StoredMembers._make(parts), status, None))
+        )
+    elif "owner" in header:
+        own = {name: jnp.asarray(arrays[f"belief{k}"]) for k, name in enumerate(header["belief"])}
+        stored = mean, OwnBelief(jnp.asarray(held), own, header["owner"]), status, None
+        belief = Gaussian._make(jax.tree.map(jnp.asarray, stored))
     else:
         belief = Gaussian(jnp.asarray(mean), jnp.asarray(held), jnp.asarray(status))
         kept = (

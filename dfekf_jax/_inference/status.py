@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile.settings import library_settings
-from .._data.status import Status  # pickles of release 4d6fa09 look for it in this module
+from .._compile.tracing import is_traced
+from .._data.status import Status
+from .._estimators.base import BaseMethod
 from .._method.forms import Cholesky
-from .._method.method import Method
-from .._runtime.tracing import is_traced
 
 T = TypeVar("T")
 
@@ -21,7 +21,7 @@ class FilterError(RuntimeError):
     """A run broke down, and `throw` was true."""
 
 
-def _advice(cause: Status, method: Method) -> str:
+def _advice(cause: Status, method: BaseMethod) -> str:
     """The status's message, and the remedies that this method leaves open."""
     if cause == Status.SINGULAR_INNOVATION and method.form != Cholesky():
         return f"{cause.message} Or use form=Cholesky(), which withstands the most rounding."
@@ -30,7 +30,7 @@ def _advice(cause: Status, method: Method) -> str:
     return cause.message
 
 
-def raise_on_failure(value: T, status: Array, failed_at: Array, method: Method) -> T:
+def raise_on_failure(value: T, status: Array, failed_at: Array, method: BaseMethod) -> T:
     """Raise now, or return `value` tied to a check that raises when the program runs."""
     if is_traced(status):
         return _checked_when_run(value, status, method)
@@ -47,7 +47,7 @@ def raise_on_failure(value: T, status: Array, failed_at: Array, method: Method) 
 
 
 @library_settings()
-def _checked_when_run(value: T, status: Array, method: Method) -> T:
+def _checked_when_run(value: T, status: Array, method: BaseMethod) -> T:
     code, messages = status.max(), [_advice(cause, method) for cause in Status]
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return eqx.branched_error_if(value, code != 0, code, messages)

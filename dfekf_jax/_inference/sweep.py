@@ -1,4 +1,4 @@
-"""The one loop over times and stages. Every call is a view of it."""
+"""The one loop over times and substeps. Every call is a view of it."""
 
 import functools
 
@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._compile.loop import loop
+from .._compile.tracing import vary_like
 from .._data.status import first_failure
 from .._data.timeline import Interval, Kind, Row, at_readings, take
 from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
 from .._linalg.arrays import Flags
-from .._method.control import Controller, Move
-from .._method.stage import Stage
-from .._runtime.loop import loop
+from .._method.control import Controller, Step
+from .._method.substep import Substep
 from .._runtime.masking import only_where, select
-from .._runtime.tracing import vary_like
 from .mesh import MAX_SUBSTEPS, Mesh
 
 
@@ -68,7 +68,7 @@ def _visit(
     belief = estimator.arrive(belief, now, row.fault)
     if stops is None:
         belief = estimator.confine(estimator.project(belief, now), row.interval.length > 0)
-        return estimator.condition(belief, now, reading)
+        return estimator.measurement_update(belief, now, reading)
 
     kinds = jnp.asarray(stops.kinds)
     belief, read = estimator.pause(belief, kinds), kinds == Kind.READING
@@ -80,31 +80,31 @@ def _visit(
     if estimator.reads_gaps:
         reading = jax.tree.map(lambda y: jnp.where(read, y, jnp.nan), reading)
 
-    def condition() -> tuple[Belief, Record]:
+    def measurement_update() -> tuple[Belief, Record]:
         moved = read & ((row.interval.length > 0) | jnp.asarray(row.follows_stop))
-        return estimator.condition(estimator.confine(belief, moved), now, reading)
+        return estimator.measurement_update(estimator.confine(belief, moved), now, reading)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(condition)[1])
-    return only_where(read, condition, (belief, vary_like(blank, belief)))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(measurement_update)[1])
+    return only_where(read, measurement_update, (belief, vary_like(blank, belief)))
 
 
 def _on_mesh(estimator: Estimator, belief: Belief, interval: Interval, mesh: Mesh) -> Belief:
     scheme = estimator.scheme
     if mesh.even is not None:
         numbers = jnp.arange(mesh.even, dtype=jnp.int32)
-        stages = jax.vmap(lambda j: scheme.stage(interval, j)[1:5])(numbers)
+        substeps = jax.vmap(lambda j: scheme.substep(interval, j)[1:5])(numbers)
         return lax.scan(
-            lambda b, s: (estimator.advance(b, Stage(interval, *s)), None), belief, stages
+            lambda b, s: (estimator.time_update(b, Substep(interval, *s)), None), belief, substeps
         )[0]
 
     def repeat(belief: Belief, number: Array) -> Belief:
-        return estimator.advance(belief, scheme.stage(interval, number))
+        return estimator.time_update(belief, scheme.substep(interval, number))
 
     def turn(control: tuple[Array, Array], belief: Belief) -> tuple:
         number, count = control
         return (number + 1, count), repeat(belief, number), number, jnp.array(True)
 
-    start = jnp.int32(0), scheme.stages(interval.substeps).max()
+    start = jnp.int32(0), scheme.total_substeps(interval.substeps).max()
     return loop(lambda control: control[0] < control[1], turn, repeat, start, belief, mesh.limit)[1]
 
 
@@ -115,20 +115,22 @@ def _under_control(
     interval, system = row.interval, estimator.system
     fewest = estimator.fewest_steps(interval.substeps)
 
-    def repeat(belief: Belief, move: Move) -> Belief:
-        return select(move.share > 0, estimator.advance(belief, move.stage(interval)), belief)
+    def repeat(belief: Belief, move: Step) -> Belief:
+        return select(
+            move.fraction > 0, estimator.time_update(belief, move.substep(interval)), belief
+        )
 
-    def turn(controller: Controller, belief: Belief) -> tuple[Controller, Belief, Move, Array]:
+    def turn(controller: Controller, belief: Belief) -> tuple[Controller, Belief, Step, Array]:
         move = controller.propose(fewest)
-        tried, error = estimator.attempt(belief, move.stage(interval))
-        controller, accepted = controller.review(move.share, error, max_tries)
-        taken = move.share * accepted
+        tried, error = estimator.try_time_update(belief, move.substep(interval))
+        controller, accepted = controller.accept_or_reject(move.fraction, error, max_tries)
+        taken = move.fraction * accepted
         belief = select(taken > 0, tried, belief)
         controller = controller._replace(running=controller.running & ~estimator.failed(belief))
         return (
             controller,
             belief,
-            move._replace(share=taken, straddled=error.straddled),
+            move._replace(fraction=taken, across_jump=error.across_jump),
             accepted.any(),
         )
 

@@ -9,27 +9,27 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile.settings import library_settings
+from .._compile.tracing import replaced
 from .._data.arrays import Number, Numbers, as_floats
 from .._data.clock import Times
 from .._data.series import pad_readings
+from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
 from .._inference.job import Data, Job, Setup
 from .._inference.options import Keywords
-from .._inference.passes import Verdict, forward
+from .._inference.passes import Summary, forward
 from .._inference.status import raise_on_failure
 from .._linalg.arrays import epsilon
-from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._method.transforms import DerivativeFree, default_alpha
 from .._model.model import Model
 from .._runtime.callbacks import came_from_callback, reraising
-from .._runtime.tracing import replaced
 from .problem import job_for, refuse_gate
 
 _SMALLEST = 0.01
 
 
-def _means(setup: Setup, data: Data) -> tuple[Array, Verdict]:
-    track = forward(setup, data)
-    return track.filtered.mean, track.verdict
+def _means(setup: Setup, data: Data) -> tuple[Array, Summary]:
+    history = forward(setup, data)
+    return history.filtered.mean, history.summary
 
 
 @library_settings()
@@ -58,7 +58,7 @@ def tune_alpha(
         **options: `filter`'s keywords, except `gate`.
     """
     refuse_gate(options)
-    refuse_sampler("tune_alpha", method)
+    require_gaussian("tune_alpha", method)
     job = job_for(model, times, ys, method, options)
     if not isinstance(method.transform, DerivativeFree):
         raise ValueError(f"`method` needs the DerivativeFree transform, not {method.transform!r}.")
@@ -70,7 +70,7 @@ def tune_alpha(
     largest = default_alpha(job.setup.dtype)
     smallest, default = np.log([_SMALLEST, largest])
 
-    def run(z: float) -> tuple[np.ndarray, Verdict]:
+    def run(z: float) -> tuple[np.ndarray, Summary]:
         setup = job.setup._replace(
             method=replaced(job.setup.method, transform=DerivativeFree(np.exp(z)))
         )
@@ -80,15 +80,15 @@ def tune_alpha(
     def loss(z: float) -> float:
         """In the units of a log-likelihood."""
         try:
-            means, verdict = run(z)
+            means, summary = run(z)
         except Exception as error:
             if z == default or not came_from_callback(error):
                 raise
             return np.inf  # a black box may refuse the far points of a small alpha
-        if verdict.status.any():
+        if summary.status.any():
             return np.inf
         if states is None:
-            return -float(verdict.log_likelihood.sum())
+            return -float(summary.log_likelihood.sum())
         return np.sum(~np.isnan(states)) / 2 * np.log(np.nansum((means - states) ** 2) + 1e-300)
 
     untuned, best, reach = loss(default), default, default - smallest
@@ -96,8 +96,8 @@ def tune_alpha(
         grid = np.unique(np.clip(best + np.linspace(-reach, reach, count), smallest, default))
         best, reach = min(grid, key=loss), reach / narrowing
     if loss(best) == np.inf:
-        verdict = run(default)[1]
-        raise_on_failure(None, verdict.status, verdict.failed_at, job.setup.method)
+        summary = run(default)[1]
+        raise_on_failure(None, summary.status, summary.failed_at, job.setup.method)
     worthwhile = untuned - loss(best) > max(1e-6, 100 * epsilon(job.setup.dtype) * abs(loss(best)))
     if not worthwhile and method.transform.alpha is None:
         return method

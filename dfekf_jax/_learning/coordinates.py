@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compile.tracing import HostOrTraced
 from .._data.arrays import as_finite, as_floats, working_dtype
-from .._runtime.tracing import HostOrTraced
 
 # An array with more entries than this, such as a layer's weights, is taken to have one unit.
 _FEW = 8

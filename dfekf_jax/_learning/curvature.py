@@ -23,19 +23,19 @@ class Curvature(NamedTuple):
     """The matrices have directions as their columns."""
 
     axes: np.ndarray  # each a standard error long, so that the covariance is `axes axesᵀ`
-    flats: np.ndarray  # each as long as it stays flat
+    null_directions: np.ndarray  # each as long as it stays flat
     frame: np.ndarray  # for a search: the axes, and lengths that suit all the other directions
     held: np.ndarray  # the coordinates that a bound stops
     gain: float  # what Newton's step would take off the loss; infinite if the shape is unclear
     resolution: float  # the length of the probes, in standard errors
 
-    def is_free(self, along_axes: np.ndarray, along_flats: np.ndarray) -> np.ndarray:
+    def is_free(self, along_axes: np.ndarray, along_null: np.ndarray) -> np.ndarray:
         """Whether quantities that change so along the directions are left free by the data."""
         errors = np.linalg.norm(along_axes, axis=-1, keepdims=True)
-        return (np.abs(along_flats) > self.resolution * errors).any(axis=-1)
+        return (np.abs(along_null) > self.resolution * errors).any(axis=-1)
 
 
-class _Probe(NamedTuple):
+class _Secant(NamedTuple):
     step: np.ndarray
     change: np.ndarray  # of the gradient, for that step
     bends: np.ndarray  # on each side, the change of the slope along the step
@@ -43,7 +43,7 @@ class _Probe(NamedTuple):
     sides: list[Point]
 
 
-def _probe(objective: Objective, point: Point, step: np.ndarray) -> tuple[_Probe | None, bool]:
+def _probe(objective: Objective, point: Point, step: np.ndarray) -> tuple[_Secant | None, bool]:
     """From whichever sides can be reached; and whether the filter failed on one."""
     box = objective.space.box
     tried = [objective(z) for z in (point.z + step, point.z - step) if box.contains(z)]
@@ -54,13 +54,13 @@ def _probe(objective: Objective, point: Point, step: np.ndarray) -> tuple[_Probe
     changes = np.array([side.gradient - point.gradient for side in sides])
     rises = 2 * (np.array([side.loss for side in sides]) - point.loss - moves @ point.gradient)
     signs = np.array([1, -1])[: len(sides)] / len(sides)
-    found = _Probe(signs @ moves, signs @ changes, np.sum(moves * changes, axis=1), rises, sides)
+    found = _Secant(signs @ moves, signs @ changes, np.sum(moves * changes, axis=1), rises, sides)
     return found, len(sides) < len(tried)
 
 
 def _sized(
     objective: Objective, point: Point, step: np.ndarray, target: float, longest: float
-) -> tuple[_Probe | None, bool]:
+) -> tuple[_Secant | None, bool]:
     """A probe that bends by about `target`, if one up to `longest` steps does; and whether so."""
     logs, noise = objective.space.logs, 0.02 + 200 * objective.eps * abs(point.loss)
     in_logs = np.abs(step[logs]).max(initial=1e-300)
@@ -97,7 +97,7 @@ def _sized(
 
 def _measure(
     objective: Objective, point: Point, step: np.ndarray, target: float, longest: float
-) -> tuple[_Probe | None, bool]:
+) -> tuple[_Secant | None, bool]:
     """The probe of one direction, and whether the loss is a bowl along it."""
     probe, bent = _sized(objective, point, step, target, longest)
     if probe is None or not bent:
@@ -128,19 +128,19 @@ def curvature(objective: Objective, point: Point, previous: Curvature | None = N
         known = np.abs(previous.frame).max(axis=1, initial=0)
         units = np.where(known > 0, known, units)
     steps, longest = np.diag(resolution * units), np.full(count, 1e30)
-    flats: list = []
+    null_directions: list = []
     clear, first = True, True
     for _ in range(_MAX_PASSES):
-        bowls: list = []
+        convex: list = []
         for i, step in enumerate(steps.T):
-            probe, bowl = _measure(objective, point, step, target, longest[i])
+            probe, is_convex = _measure(objective, point, step, target, longest[i])
             if first and probe is not None and probe.bends.any():
-                units[i] = np.abs(probe.step[i]) / (resolution if bowl else 1)
+                units[i] = np.abs(probe.step[i]) / (resolution if is_convex else 1)
             if not (first and held[i]):
                 clear &= probe is not None
-                (bowls if bowl else flats).append(probe)
-        first, flats = False, [probe for probe in flats if probe is not None]
-        moves, changes = _columns(bowls, count)
+                (convex if is_convex else null_directions).append(probe)
+        first, null_directions = False, [probe for probe in null_directions if probe is not None]
+        moves, changes = _columns(convex, count)
         products = (moves.T @ changes + changes.T @ moves) / 2
         lengths = np.sqrt(np.abs(np.diag(products)))
         values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
@@ -154,7 +154,7 @@ def curvature(objective: Objective, point: Point, previous: Curvature | None = N
         )
     else:
         clear = False
-    moves, changes = _columns(flats, count)
+    moves, changes = _columns(null_directions, count)
     level = moves - axes @ (axes.T @ changes)
     reach = np.maximum(np.abs(level.T / units).max(axis=1, initial=0), 1)
     gain = np.sum((point.gradient @ axes) ** 2) / 2 + np.abs(point.gradient @ level).sum()
@@ -199,4 +199,4 @@ def sharpened(objective: Objective, point: Point, shape: Curvature) -> Curvature
 
 def unidentified(shape: Curvature, logs: np.ndarray) -> np.ndarray:
     vague = logs & (np.linalg.norm(shape.axes, axis=1) > _MAX_LOG_ERROR)
-    return (shape.is_free(shape.axes, shape.flats) | vague) & ~shape.held
+    return (shape.is_free(shape.axes, shape.null_directions) | vague) & ~shape.held

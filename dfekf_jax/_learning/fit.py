@@ -13,10 +13,10 @@ from .._compile.settings import library_settings
 from .._data.arrays import Number, Numbers, as_count, default_float
 from .._data.clock import Times
 from .._data.timeline import pick
+from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
 from .._inference.job import Job
 from .._inference.options import Keywords, Models
 from .._inference.passes import report, warn_if_astray, warn_of_rounding
-from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
 from .checks import check_innovations, check_mesh
@@ -24,7 +24,7 @@ from .coordinates import Coordinates, filled, name_entries
 from .curvature import sharpened, unidentified
 from .objective import Objective
 from .problem import FIT_BY_OPTAX, Build, built, job_for, pose, refuse_gate
-from .result import FitResult, Live, Spread  # pickles of release 4d6fa09 look for the first here
+from .result import FitResult, Live, Spread
 from .search import Search
 
 # The curvature takes a few gradients for each parameter. Up to these counts there are standard
@@ -70,7 +70,7 @@ def fit(
         **options: `filter`'s keywords, except `gate`.
     """
     refuse_gate(options)
-    refuse_sampler("fit", method, FIT_BY_OPTAX)
+    require_gaussian("fit", method, FIT_BY_OPTAX)
     steps, space = as_count("steps", steps), Coordinates(params, positive, bounds)
     count = len(space.start)
     if stderr:
@@ -90,11 +90,11 @@ def fit(
             job = job_of(
                 *built(build, filled(space.template, values), method)
             )  # which may name the fault
-            verdict = objective.details(start).verdict
+            summary = objective.details(start).summary
             report(
                 job,
                 None,
-                verdict if job.runs else pick(verdict, 0),
+                summary if job.runs else pick(summary, 0),
                 throw=True,
             )
             raise ValueError(
@@ -134,15 +134,17 @@ def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> Fi
     if errors and shape is not None:
         slopes = space.slopes(point.z)[:, None]
         own = shape._replace(
-            axes=slopes * shape.axes, flats=slopes * shape.flats, frame=slopes * shape.frame
+            axes=slopes * shape.axes,
+            null_directions=slopes * shape.null_directions,
+            frame=slopes * shape.frame,
         )
         spread, cov = Spread(own, space.limits), own.axes @ own.axes.T
         cov[held | free] = cov[:, held | free] = np.nan
         cov[free, free] = np.inf
         stderr = filled(space.template, np.sqrt(np.diag(cov)), rest=False)
 
-    warn_of_rounding(objective.facts.job.setup, details.verdict.imprecise)
-    astray_at = details.verdict.astray_at
+    warn_of_rounding(objective.facts.job.setup, details.summary.imprecise)
+    astray_at = details.summary.astray_at
     warn_if_astray(objective.facts.job.setup, astray_at if len(astray_at) > 1 else astray_at[0])
     doubts = [check_mesh(objective, point)]
     if not search.converged:
@@ -160,7 +162,7 @@ def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> Fi
         warnings.warn(doubt, RuntimeWarning, stacklevel=4)
     return FitResult(
         params,
-        float(details.verdict.log_likelihood.sum(dtype=np.float64)),
+        float(details.summary.log_likelihood.sum(dtype=np.float64)),
         stderr,
         search.converged,
         vague,

@@ -8,34 +8,34 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile.settings import library_settings
+from .._compile.tracing import replaced
 from .._data.arrays import Numbers, as_count, as_positive
 from .._data.clock import Times
+from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
 from .._inference.job import Data, Setup
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.options import Keywords
-from .._inference.passes import Verdict, forward
+from .._inference.passes import Summary, forward
 from .._inference.status import raise_on_failure
 from .._linalg.arrays import negligible
-from .._method.method import DEFAULT_METHOD, Method, refuse_sampler
 from .._model.model import Model
-from .._runtime.tracing import replaced
 from .problem import job_for
 
 # The fewest steps of the mesh with which a choice is checked: a prime.
 _UNRELATED = 37
 
 
-def _estimates(setup: Setup, data: Data) -> tuple[Array, Array, Array, Verdict]:
+def _estimates(setup: Setup, data: Data) -> tuple[Array, Array, Array, Summary]:
     """Means, their standard deviations, and the size below which a change is only rounding."""
-    track = forward(setup, data)
+    history = forward(setup, data)
 
-    def deviations(dispersions: Array) -> Array:
-        covs = jnp.vectorize(setup.method.form.cov, signature="(n,n,r)->(n,n,r)")(dispersions)
+    def deviations(covariances: Array) -> Array:
+        covs = jnp.vectorize(setup.method.form.cov, signature="(n,n,r)->(n,n,r)")(covariances)
         return jnp.sqrt(jnp.einsum("kiir->kir", covs))
 
-    means = track.filtered.mean
-    floor = negligible(setup.dtype) * (jnp.abs(means) + deviations(track.predicted.dispersion))
-    return means, deviations(track.filtered.dispersion), floor, track.verdict
+    means = history.filtered.mean
+    floor = negligible(setup.dtype) * (jnp.abs(means) + deviations(history.predicted.covariance))
+    return means, deviations(history.filtered.covariance), floor, history.summary
 
 
 @library_settings()
@@ -64,7 +64,7 @@ def choose_mesh(
         limit: The most steps to try in one interval, before giving up with an error.
         **options: `filter`'s keywords.
     """
-    refuse_sampler("choose_mesh", method)
+    require_gaussian("choose_mesh", method)
     tol, limit = float(as_positive("tol", tol)), as_count("limit", limit)
     lengths = job_for(model, times, ys, method, options).data.timeline.lengths
     scheme = method.scheme
@@ -79,33 +79,33 @@ def choose_mesh(
         return replaced(method, scheme=scheme.with_mesh(**mesh))
 
     @functools.cache
-    def movement(count: int) -> tuple[float, Verdict]:
+    def movement(count: int) -> tuple[float, Summary]:
         job = job_for(model, times, ys, with_mesh(count), options)
         line, (coarse_means, coarse_sds, _, _) = job.data.timeline, job.run(_estimates)
 
-        def against(substeps: np.ndarray) -> tuple[float, Verdict]:
+        def against(substeps: np.ndarray) -> tuple[float, Summary]:
             finer = job.data._replace(timeline=line._replace(substeps=substeps.astype(np.int32)))
-            means, sds, floor, verdict = job._replace(data=finer).run(_estimates)
+            means, sds, floor, summary = job._replace(data=finer).run(_estimates)
             change = jnp.maximum(jnp.abs(means - coarse_means), jnp.abs(sds - coarse_sds))
             moved = jnp.where(change <= floor, 0, change / sds)
-            return float(jnp.where(jnp.isnan(moved), jnp.inf, moved).max()), verdict
+            return float(jnp.where(jnp.isnan(moved), jnp.inf, moved).max()), summary
 
         # A scheme may take the same stages for one step as for two.
         substeps = np.asarray(line.substeps)
-        same = scheme.stages(2 * substeps) == scheme.stages(substeps)
-        moved, verdict = against(np.where(same, 4, 2) * substeps)
+        same = scheme.total_substeps(2 * substeps) == scheme.total_substeps(substeps)
+        moved, summary = against(np.where(same, 4, 2) * substeps)
         if moved < tol:
             # A mesh and its half may both miss what happens between their nodes. Against one that
             # shares none, an adequate mesh moves at most twice as far as on halving.
             unrelated = np.maximum(2 * substeps + 1, _UNRELATED) * (substeps > 0)
             moved = max(moved, against(unrelated)[0] / 4)
-        return moved, verdict
+        return moved, summary
 
     low, high = 0, 1
     while not movement(high)[0] < tol:
         if high >= limit:
-            moved, verdict = movement(high)
-            raise_on_failure(None, verdict.status, verdict.failed_at, method)
+            moved, summary = movement(high)
+            raise_on_failure(None, summary.status, summary.failed_at, method)
             raise ValueError(
                 f"At {high} steps in an interval, halving still moves the estimates by {moved:.2g} "
                 f"standard deviations, and `tol` is {tol:g}. Raise `tol` or `limit`, or use "

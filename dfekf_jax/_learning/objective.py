@@ -72,15 +72,17 @@ class Objective:
         values = self.space.values(z).astype(default_float())
         slopes = self.differentiable and not (finer and self._reverse)
         try:
-            return self._run(programs.slopes if slopes else programs.value, values, finer)
+            return self._run(
+                programs.value_and_gradient if slopes else programs.value, values, finer
+            )
         except Exception as error:
             if self.lowest is not None and came_from_callback(error):
                 # A box that has worked may refuse a far trial point, as a table does past its ends.
                 return np.array([np.inf]), self.lowest.details
             if isinstance(error, NoDerivativeError) and self.differentiable:
                 self.differentiable = False
-            elif isinstance(error, TypeError) and "custom_vjp" in str(error) and not self._reverse:
-                self._reverse = True
+            elif isinstance(error, TypeError) and not self._reverse:
+                self._reverse = True  # a `custom_vjp` has no forward mode; other causes raise again
             else:
                 raise
         return self._evaluate(z, finer)
@@ -129,10 +131,8 @@ class Objective:
             tuple(a.astype(default_float()) for a in (values, slopes * d)) for d in directions.T
         )
         try:
-            products = np.array([self._run(programs.bends, pair)[0] for pair in pairs]).T
-        except TypeError as error:
-            if "custom_vjp" not in str(error):
-                raise
+            products = np.array([self._run(programs.hessian_product, pair)[0] for pair in pairs]).T
+        except TypeError:  # the gradient has run, so this is a `custom_vjp` in forward mode
             return None
         return slopes[:, None] * products + (self.space.logs * point.gradient)[:, None] * directions
 

@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._compile.recipes import record
 from .._data.arrays import Number, Numbers
 from .._data.clock import HostFloat, Times
 from .._data.series import Schedule, is_batch
+from .._estimators.base import BaseMethod
+from .._estimators.method import Method, require_gaussian
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
 from .._inference.models import shared_model
 from .._inference.options import Models, as_options
-from .._inference.passes import Verdict, forward
+from .._inference.passes import Summary, forward
 from .._inference.prepare import prepare
 from .._linalg.arrays import diagonal
-from .._method.method import AnyMethod, Method, refuse_sampler
 from .._model.closures import is_plain, opened
 from .._model.model import Model
 from .._runtime.blocks import some_runs
-from .._runtime.recipes import record
 from .coordinates import filled
 
 Build = Callable[[PyTree], Models | tuple[Models, Method]]
@@ -55,9 +56,9 @@ def refuse_gate(options: Mapping[str, object]) -> None:
 def built(build: Build, params: PyTree, method: Method) -> tuple[Models, Method]:
     """What `build` returns, with `method` if it names none."""
     model: PyTree = build(params)
-    if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], AnyMethod):
+    if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], BaseMethod):
         model, method = model
-        refuse_sampler("fit", method, FIT_BY_OPTAX)
+        require_gaussian("fit", method, FIT_BY_OPTAX)
     if not isinstance(model[0] if isinstance(model, list | tuple) and model else model, Model):
         raise TypeError(
             f"`build` must return a Model, a list of them, or either with a Method, not {model!r}."
@@ -147,14 +148,14 @@ class Share(NamedTuple):
 class Details(NamedTuple):
     """For each run."""
 
-    verdict: Verdict
+    summary: Summary
     standardised: Array  # the innovations, each in its own standard deviations
 
 
 def _details(setup: Setup, data: Data) -> Details:
-    track = forward(setup, data)
-    value, cov = jax.lax.stop_gradient((track.innovations.value, track.innovations.cov))
-    return Details(track.verdict, value / jnp.sqrt(jax.vmap(diagonal)(cov)))
+    history = forward(setup, data)
+    value, cov = jax.lax.stop_gradient((history.innovations.value, history.innovations.cov))
+    return Details(history.summary, value / jnp.sqrt(jax.vmap(diagonal)(cov)))
 
 
 def loss(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]:
@@ -175,7 +176,7 @@ def loss(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]
             runs < (job.runs or 1),
         )
     details = job.run(_details)
-    total = jnp.where(counted, details.verdict.log_likelihood, 0).sum()
+    total = jnp.where(counted, details.summary.log_likelihood, 0).sum()
     return -total - jnp.where(share.first == 0, prior, 0), details
 
 
@@ -185,7 +186,7 @@ def value(values: Array, problem: Problem, share: Share) -> tuple[Array, Details
     return total[None], details
 
 
-def slopes(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]:
+def value_and_gradient(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]:
     """A few parameters are differentiated forwards, which compiles sooner and stores nothing."""
 
     def both(values: Array) -> tuple[Array, tuple[Array, Details]]:
@@ -198,10 +199,12 @@ def slopes(values: Array, problem: Problem, share: Share) -> tuple[Array, Detail
     return jnp.append(total, gradient), details
 
 
-def bends(arguments: tuple[Array, Array], problem: Problem, share: Share) -> tuple[Array, None]:
+def hessian_product(
+    arguments: tuple[Array, Array], problem: Problem, share: Share
+) -> tuple[Array, None]:
     """The Hessian times a direction."""
     values, direction = arguments
-    gradient = functools.partial(slopes, problem=problem, share=share)
+    gradient = functools.partial(value_and_gradient, problem=problem, share=share)
     return jax.jvp(lambda x: gradient(x)[0][1:], (values,), (direction,))[1], None
 
 

@@ -112,7 +112,7 @@ class FitResult:
             return np.moveaxis((ahead - behind).reshape(-1, *centre.shape), 0, -1) / (2 * share)
 
         along_axes = changes(shape.axes)
-        free = shape.is_free(along_axes, changes(shape.flats))
+        free = shape.is_free(along_axes, changes(shape.null_directions))
         half = np.where(free, np.inf, reach * np.linalg.norm(along_axes, axis=-1))
         stopped = changes(shape.frame[:, shape.frame.shape[1] - shape.held.sum() :]).any(axis=-1)
         if stopped.any():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._runtime.loop import loop
+from .._compile.loop import loop
 from .arrays import Matrix, Vector, beside, identity, matmul, matvec
 from .triangular import triangularise
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._runtime.tracing import vary_like
+from .._compile.tracing import vary_like
 from .arrays import (
     Matrix,
     beside,

@@ -6,12 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._compile.tracing import vary_like
 from .._linalg.arrays import Flags, Vector, epsilon, largest, probe, variances_of
 from .._model.system import System
 from .._runtime.masking import only_where
-from .._runtime.tracing import vary_like
-from .stage import Cloud, Error, Stage
-from .tableaus import Pair
+from .substep import Error, SigmaPoints, Substep
+from .tableaus import EmbeddedPair
 
 # Dormand and Prince's nodes, and amid them one that no whole number of periods can match.
 _NODES = np.array([0, 1 / 5, 3 / 10, (5**0.5 - 1) / 2, 4 / 5, 8 / 9, 1])
@@ -20,7 +20,9 @@ _POWERS = 10
 _FORGOTTEN = 16
 
 
-def with_swings(error: Error, system: System, stage: Stage, x: Vector, deviations: Vector) -> Error:
+def with_swings(
+    error: Error, system: System, substep: Substep, x: Vector, deviations: Vector
+) -> Error:
     """The local error, raised until steps resolve the drift's and the diffusion's oscillation in t.
 
     At the fixed state x, both are sampled at the six nodes and at one between them. With D₅ and D₆
@@ -34,7 +36,7 @@ def with_swings(error: Error, system: System, stage: Stage, x: Vector, deviation
 
     def rates(node: Array) -> Vector:
         """Those of the mean and of the standard deviation."""
-        now = stage.inside(node)
+        now = substep.inside(node)
         spreading = variances_of(system.diffusion(now, x)) / jnp.where(
             deviations > 0, 2 * deviations, jnp.inf
         )
@@ -52,14 +54,14 @@ def with_swings(error: Error, system: System, stage: Stage, x: Vector, deviation
     everywhere, regular = roughness(np.arange(7)), roughness(np.array([0, 1, 2, 4, 5, 6]))
     back_and_forth = jnp.abs(jnp.diff(values, axis=0)).sum(axis=0) - jnp.abs(values[-1])
     swing = jnp.fmax(4 * (everywhere - 8 * regular), jnp.minimum(4 * everywhere, back_and_forth))
-    return error._replace(size=jnp.fmax(error.size, stage.step * swing.max(axis=0)))
+    return error._replace(size=jnp.fmax(error.size, substep.step * swing.max(axis=0)))
 
 
-def unresolved_directions(cloud: Cloud) -> Flags:
+def unresolved_directions(sigma: SigmaPoints) -> Flags:
     """Whether the sample points leave out a direction, as they do where there is no variance."""
-    eps, variances = epsilon(cloud.mean.dtype), cloud.variances(cloud.root)
-    least = 1e-8 * variances + eps ** (4 / 3) * cloud.mean**2
-    spanned = (cloud.root**2 > least[:, None]).any(axis=0)
+    eps, variances = epsilon(sigma.mean.dtype), sigma.variances(sigma.root)
+    least = 1e-8 * variances + eps ** (4 / 3) * sigma.mean**2
+    spanned = (sigma.root**2 > least[:, None]).any(axis=0)
     return ~(spanned.all(axis=0) & (variances > least).all(axis=0))
 
 
@@ -67,8 +69,8 @@ def with_rate_limit(
     error: Error,
     blind: Flags,
     system: System,
-    stage: Stage,
-    pair: Pair,
+    substep: Substep,
+    pair: EmbeddedPair,
     x: Vector,
     deviations: Vector,
     tol: float,
@@ -85,11 +87,11 @@ def with_rate_limit(
         return error
 
     def excess() -> Array:
-        rate, decays = _fastest_rate(system.alone, stage, x, deviations)
+        rate, decays = _fastest_rate(system.alone, substep, x, deviations)
         accurate, stable = pair.reach[0] * (1e3 * tol) ** (1 / 6), pair.reach[1]
-        forgetting = jnp.where(decays, rate * stage.interval.length / _FORGOTTEN, 0)
+        forgetting = jnp.where(decays, rate * substep.interval.length / _FORGOTTEN, 0)
         reach = jnp.minimum(jnp.maximum(forgetting, accurate), stable)
-        return jnp.nan_to_num((rate * stage.step / reach) ** error.order, nan=0)
+        return jnp.nan_to_num((rate * substep.step / reach) ** error.order, nan=0)
 
     ratio = only_where(blind, excess, jnp.zeros_like(error.size[0]), costly=True)
     allowed = jnp.where(error.allowed > 0, error.allowed, jnp.where(error.size > 0, 0, 1))
@@ -97,11 +99,11 @@ def with_rate_limit(
 
 
 def _fastest_rate(
-    system: System, stage: Stage, x: Vector, deviations: Vector
+    system: System, substep: Substep, x: Vector, deviations: Vector
 ) -> tuple[Array, Flags]:
     """The spectral radius of the drift's Jacobian by power iteration, and if it is a decay's."""
-    now, x = stage.inside(0), system.maps.clip(x)
-    sizes = jnp.abs(x) + deviations + stage.step * jnp.abs(system.slopes(now, x[:, None])[:, 0])
+    now, x = substep.inside(0), system.maps.clip(x)
+    sizes = jnp.abs(x) + deviations + substep.step * jnp.abs(system.slopes(now, x[:, None])[:, 0])
     spans = system.maps.inwards(x, epsilon(x.dtype) ** 0.4 * jnp.where(sizes > 0, sizes, 1))
 
     def power(v: Vector, _: None) -> tuple[Vector, tuple[Array, Array]]:

@@ -8,38 +8,38 @@ from jaxtyping import Array
 
 from .._data.timeline import Interval
 from .._linalg.arrays import Flags, Vector, epsilon, largest, safe_sqrt
-from .errors import KINKS_TO_DOUBLE
-from .stage import Error, Stage
+from .errors import DISCONTINUITIES_TO_DOUBLE
+from .substep import Error, Substep
 
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH, _MOST_GROWTH_AT_KINKS = 0.9, 0.1, 5.0, 1.5
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH, _MOST_GROWTH_IF_ROUGH = 0.9, 0.1, 5.0, 1.5
 # The share of a step by which one may be stretched to save another. `_SAFETY` leaves room for it.
 _STRETCH = 0.08
 _SHORTEST = 1e-20
 # How often in an interval a step may be taken because no shorter one would advance the time.
 _MAX_FORCED = 8
-# What crossing a kink adds to the count of them, from which each smooth step takes one.
-_CROSSING, _MAX_KINKS = 2 * KINKS_TO_DOUBLE, 15 * KINKS_TO_DOUBLE
+# What crossing a discontinuity adds to the count of them, from which each smooth step takes one.
+_CROSSING, _MAX_DISCONTINUITIES = 2 * DISCONTINUITIES_TO_DOUBLE, 15 * DISCONTINUITIES_TO_DOUBLE
 
 
-class Move(NamedTuple):
+class Step(NamedTuple):
     """One step. Its share of the interval is a constant under differentiation."""
 
     done: Array
-    share: Array  # zero for a run that stays where it is
-    kinks: Array
-    straddled: Flags | None = None
+    fraction: Array  # zero for a run that stays where it is
+    discontinuities: Array
+    across_jump: Flags | None = None
 
-    def stage(self, interval: Interval) -> Stage:
-        step = self.share * interval.length
+    def substep(self, interval: Interval) -> Substep:
+        step = self.fraction * interval.length
         elapsed = self.done * interval.length
-        return Stage(
+        return Substep(
             interval,
             jnp.int32(0),
             elapsed,
             step,
             safe_sqrt(step),
-            self.kinks,
-            self.straddled,
+            self.discontinuities,
+            self.across_jump,
         )
 
 
@@ -51,7 +51,7 @@ class Controller(NamedTuple):
     wanted: Array  # the share to try next
     tries: Array
     forced: Array
-    kinks: Array
+    discontinuities: Array
     trouble: Array  # where the last rejected try would have ended
     rejected: Array  # the share of the last try if it was rejected, and otherwise zero
     rejected_error: Vector
@@ -67,15 +67,17 @@ class Controller(NamedTuple):
         """Whether a run that tried to cross has stopped short."""
         return (self.tries > 0) & (self.done < 1)
 
-    def propose(self, fewest: Array) -> Move:
+    def propose(self, fewest: Array) -> Step:
         """A whole fraction of what is left, so that nearby models mostly take the same steps."""
         left = 1 - self.done
         count = jnp.ceil(jnp.maximum(left / self.wanted - _STRETCH, left * fewest - 1e-3))
         # What is added to `done` must be exactly what is stepped.
-        share = jnp.where(count > 1, (self.done + left / count) - self.done, left)
-        return Move(self.done, jnp.where(self.running, share, 0), self.kinks)
+        fraction = jnp.where(count > 1, (self.done + left / count) - self.done, left)
+        return Step(self.done, jnp.where(self.running, fraction, 0), self.discontinuities)
 
-    def review(self, share: Array, error: Error, max_tries: Array) -> tuple["Controller", Flags]:
+    def accept_or_reject(
+        self, fraction: Array, error: Error, max_tries: Array
+    ) -> tuple["Controller", Flags]:
         """The controller after a try, and whether that is accepted."""
 
         def excess(size: Vector) -> Array:
@@ -83,38 +85,44 @@ class Controller(NamedTuple):
             return largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
 
         ratio = excess(error.size)
-        shortest = jnp.maximum(8 * epsilon(share.dtype) * self.done, _SHORTEST)
-        forced = self.running & (ratio > 1) & (share <= 2 * shortest)
+        shortest = jnp.maximum(8 * epsilon(fraction.dtype) * self.done, _SHORTEST)
+        forced = self.running & (ratio > 1) & (fraction <= 2 * shortest)
         accepted = self.running & ((ratio <= 1) | forced)
 
-        # A kink shows in an error that falls far more slowly than the step's order promises.
-        shrinkage = self.rejected / share
+        # A discontinuity shows in an error that falls far more slowly than the order promises.
+        shrinkage = self.rejected / fraction
         slow = excess(self.rejected_error) < ratio * shrinkage**2 * jnp.sqrt(shrinkage)
-        # Only steps that have crossed a kink widen the tolerance, so a lone one is resolved.
-        met = self.kinks + jnp.where(self.kinks > 1, KINKS_TO_DOUBLE, 1 - self.kinks) * (
-            slow & error.modest
+        # Only steps across a discontinuity widen the tolerance, so a lone one is resolved.
+        met = self.discontinuities + jnp.where(
+            self.discontinuities > 1, DISCONTINUITIES_TO_DOUBLE, 1 - self.discontinuities
+        ) * (slow & error.modest)
+        passed = self.done + fraction >= self.trouble
+        # What even the shortest step cannot resolve is a discontinuity too.
+        known = (self.discontinuities > 0) | (forced & error.modest)
+        crossed = jnp.where(
+            known, self.discontinuities + jnp.where(error.discontinuous, _CROSSING, 0 - passed), 0
         )
-        passed = self.done + share >= self.trouble
-        # What even the shortest step cannot resolve is a kink too.
-        known = (self.kinks > 0) | (forced & error.modest)
-        crossed = jnp.where(known, self.kinks + jnp.where(error.kinked, _CROSSING, 0 - passed), 0)
-        kinks = jnp.where(accepted, crossed, met).clip(0, _MAX_KINKS).astype(jnp.int32)
+        discontinuities = (
+            jnp.where(accepted, crossed, met).clip(0, _MAX_DISCONTINUITIES).astype(jnp.int32)
+        )
 
         growth = jnp.where(
-            self.rejected > 0, 1, jnp.where(kinks > 0, _MOST_GROWTH_AT_KINKS, _MOST_GROWTH)
+            self.rejected > 0,
+            1,
+            jnp.where(discontinuities > 0, _MOST_GROWTH_IF_ROUGH, _MOST_GROWTH),
         )
         factor = jnp.clip(_SAFETY * ratio ** (-1 / error.order), _MOST_SHRINKING, growth)
-        last = share >= 1 - self.done
-        done = jnp.where(accepted, jnp.where(last, 1, self.done + share), self.done)
+        last = fraction >= 1 - self.done
+        done = jnp.where(accepted, jnp.where(last, 1, self.done + fraction), self.done)
         tries, count = self.tries + self.running, self.forced + forced
         return Controller(
             running=self.running & (done < 1) & (tries < max_tries) & (count <= _MAX_FORCED),
             done=done,
-            wanted=jnp.maximum(share * factor, shortest),
+            wanted=jnp.maximum(fraction * factor, shortest),
             tries=tries,
             forced=count,
-            kinks=kinks,
-            trouble=jnp.where(accepted, self.trouble, self.done + share),
-            rejected=jnp.where(accepted, 0, share),
+            discontinuities=discontinuities,
+            trouble=jnp.where(accepted, self.trouble, self.done + fraction),
+            rejected=jnp.where(accepted, 0, fraction),
             rejected_error=error.size,
         ), accepted

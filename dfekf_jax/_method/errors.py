@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg.arrays import Flags, Matrix, Vector, largest, squared_lengths
-from .stage import Change, Cloud, Error, Stage
+from .substep import Change, Error, SigmaPoints, Substep
 
 # An error in the columns counts this many times, as it acts on the variance at every later step.
 _COLUMN_WEIGHT = 4
@@ -17,14 +17,14 @@ _STRICTEST = 0.01
 # Without a variance, and with one that is next to nothing, these shares of a step's own motion
 # stand in for the standard deviation.
 _MOTION_SHARES = 1e-3, 1e-6
-# A smooth step's error is below this share of what it changes, and that of a kink is above.
-_KINKED = 5e-4
-# The most, in standard deviations, that a step across a kink may be wrong by.
+# A smooth step's error is below this share of what it changes, and a discontinuity's is above.
+_DISCONTINUOUS = 5e-4
+# The most, in standard deviations, that a step across a discontinuity may be wrong by.
 _MODEST = 0.03
 # How many times the rounding that is expected in an error may be taken for no more than rounding.
 _BLUR = 64
-# The rise in a stage's `kinks` at which its tolerance for them doubles.
-KINKS_TO_DOUBLE = 4
+# The rise in a substep's `discontinuities` at which its tolerance for them doubles.
+DISCONTINUITIES_TO_DOUBLE = 4
 
 
 class Estimate(NamedTuple):
@@ -38,14 +38,14 @@ class Estimate(NamedTuple):
     order: int  # the power of the step that the error goes with
 
 
-def widening_for(stage: Stage, dtype: np.dtype) -> Array:
-    """Steps that slide along a kink never become smooth, so their tolerance widens by this."""
-    return jnp.left_shift(1, stage.kinks // KINKS_TO_DOUBLE).astype(dtype)
+def widening_for(substep: Substep, dtype: np.dtype) -> Array:
+    """The tolerance's factor for steps that slide along a discontinuity, and stay rough."""
+    return jnp.left_shift(1, substep.discontinuities // DISCONTINUITIES_TO_DOUBLE).astype(dtype)
 
 
-def find_straddles(
-    stage: Stage,
-    cloud: Cloud,
+def is_across_jump(
+    substep: Substep,
+    sigma: SigmaPoints,
     change: Change,
     errors: Vector,
     rounding: Vector,
@@ -55,53 +55,55 @@ def find_straddles(
 
     The transform would take that jump for a slope, and magnify it.
     """
-    deviations = jnp.sqrt(cloud.variances(cloud.root) + squared_lengths(plain_noise))
-    magnification = cloud.transform.magnification(len(cloud.mean), cloud.mean.dtype)
+    deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain_noise))
+    magnification = sigma.transform.magnification(len(sigma.mean), sigma.mean.dtype)
     # No slope that a step could follow gives so much error, or so much in so short a time.
-    limit = jnp.minimum(2 * _MODEST, 4 * stage.step / stage.interval.length) * deviations
+    limit = jnp.minimum(2 * _MODEST, 4 * substep.step / substep.interval.length) * deviations
     # Nor may it be rounding, which passes from any state to the others.
     blur = largest(jnp.where(deviations > 0, rounding / deviations, 0))
     limit += _BLUR * magnification * blur * deviations
-    changes = cloud.variances(change.columns) + squared_lengths(change.noise - plain_noise)
-    large = largest(errors > jnp.maximum(limit, 2 * _KINKED * jnp.sqrt(changes)))
-    return large & (stage.kinks > 0) & (magnification > 10)
+    changes = sigma.variances(change.columns) + squared_lengths(change.noise - plain_noise)
+    large = largest(errors > jnp.maximum(limit, 2 * _DISCONTINUOUS * jnp.sqrt(changes)))
+    return large & (substep.discontinuities > 0) & (magnification > 10)
 
 
-def judge(stage: Stage, cloud: Cloud, change: Change, estimate: Estimate, tol: float) -> Error:
+def error_norm(
+    substep: Substep, sigma: SigmaPoints, change: Change, estimate: Estimate, tol: float
+) -> Error:
     """Set a step's error against `tol` standard deviations."""
     in_mean, in_columns, missing, motion, rounding, order = estimate
-    n, dtype = len(cloud.mean), cloud.mean.dtype
-    magnification = jnp.asarray(cloud.transform.magnification(n, dtype), dtype)
+    n, dtype = len(sigma.mean), sigma.mean.dtype
+    magnification = jnp.asarray(sigma.transform.magnification(n, dtype), dtype)
     added = squared_lengths(change.noise)
-    variances = cloud.variances(cloud.transform.before(cloud.root) + change.columns) + added
+    variances = sigma.variances(sigma.transform.before(sigma.root) + change.columns) + added
     known, deviations = variances == 0, jnp.sqrt(variances)
-    share = stage.step / stage.interval.length
+    fraction = substep.step / substep.interval.length
     renewed = jnp.where(known, 0, added / variances)
     # Errors pile up over the steps of a long interval, and over a whole run that has no noise.
-    memory = jnp.minimum(jnp.maximum(share / 4, renewed), 2 * largest(renewed))
+    memory = jnp.minimum(jnp.maximum(fraction / 4, renewed), 2 * largest(renewed))
     memory = jnp.clip(_STEPS_REMEMBERED * memory, _STRICTEST, 1)
     allowed = tol * (memory * deviations + jnp.where(known, *_MOTION_SHARES) * motion)
     # Where the deviation is below the mean's last digit, so may the error be.
-    digit = jnp.finfo(dtype).eps * jnp.abs(cloud.mean)
+    digit = jnp.finfo(dtype).eps * jnp.abs(sigma.mean)
     allowed += jnp.where(deviations < digit, digit, 0)
     # From a known start, no step is short enough to be accurate relative to itself.
-    lenient = stage.kinks > 0
-    fresh = (cloud.variances(cloud.root) == 0) & ((stage.elapsed == 0) | (known & lenient))
-    allowed = jnp.where(fresh, allowed / share, allowed)
+    lenient = substep.discontinuities > 0
+    fresh = (sigma.variances(sigma.root) == 0) & ((substep.elapsed == 0) | (known & lenient))
+    allowed = jnp.where(fresh, allowed / fraction, allowed)
 
-    kinked_mean = in_mean > _KINKED * motion
-    kinked_columns = in_columns**2 > _KINKED**2 * cloud.variances(change.columns)
-    relief = 1 / jnp.clip(widening_for(stage, dtype), 1, jnp.maximum(_MODEST / tol, 1) / memory)
-    of_mean = jnp.where(kinked_mean, relief, 1) * in_mean - rounding
-    of_columns = jnp.where(kinked_columns, relief, 1) * in_columns
+    rough_mean = in_mean > _DISCONTINUOUS * motion
+    rough_columns = in_columns**2 > _DISCONTINUOUS**2 * sigma.variances(change.columns)
+    relief = 1 / jnp.clip(widening_for(substep, dtype), 1, jnp.maximum(_MODEST / tol, 1) / memory)
+    of_mean = jnp.where(rough_mean, relief, 1) * in_mean - rounding
+    of_columns = jnp.where(rough_columns, relief, 1) * in_columns
     of_columns += (
         jnp.where(known, 0, missing / (2 * deviations)) - n**0.5 * magnification * rounding
     )
     size = jnp.maximum(of_mean, _COLUMN_WEIGHT * jnp.maximum(of_columns, 0))
 
     astray = in_columns / jnp.maximum(magnification, 1)
-    reach = _MODEST * jnp.where(known, _MODEST * motion / share, deviations)
+    reach = _MODEST * jnp.where(known, _MODEST * motion / fraction, deviations)
     visible = in_mean + astray > allowed / _STEPS_REMEMBERED
-    kinked = largest((kinked_mean | kinked_columns) & visible)
+    discontinuous = largest((rough_mean | rough_columns) & visible)
     modest = ~largest(~(jnp.maximum(in_mean, astray) <= reach))
-    return Error(size, allowed, kinked, modest, jnp.zeros_like(modest), order)
+    return Error(size, allowed, discontinuous, modest, jnp.zeros_like(modest), order)

@@ -7,14 +7,14 @@ from jax import lax
 from jaxtyping import Array
 
 from .._data.status import Status
-from .._data.timeline import Moment
+from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Matrix, Vector, epsilon, identity, matmul, matvec, squared_lengths
 from .._linalg.exponentials import Exponentials, exponentials
 from .._model.system import System
 from .blind_spots import with_swings
-from .errors import Estimate, judge
+from .errors import Estimate, error_norm
 from .schemes import DEFAULT_TOL, Scheme
-from .stage import Change, Cloud, Error, Stage
+from .substep import Change, Error, SigmaPoints, Substep
 from .transforms import DerivativeFree, Map
 
 # What is left of the noise's error after its first-order correction, as a share of that.
@@ -54,39 +54,45 @@ class Exponential(Scheme):
             tol = DEFAULT_TOL
         self._set_mesh(substeps, max_step, max_substeps, tol)
 
-    def sample_step(self, system: System, stage: Stage, x: Vector) -> tuple[Change, Error | None]:
+    def sample_step(
+        self, system: System, substep: Substep, x: Vector
+    ) -> tuple[Change, Error | None]:
         # Points a whole standard deviation out see the curvature that the noise will meet.
-        cloud = Cloud(DerivativeFree(len(x) ** 0.5), x, jnp.zeros((len(x), *x.shape), x.dtype))
-        return self.step(system, stage._replace(kinks=0), cloud)
+        sigma = SigmaPoints(
+            DerivativeFree(len(x) ** 0.5), x, jnp.zeros((len(x), *x.shape), x.dtype)
+        )
+        return self.step(system, substep._replace(discontinuities=0), sigma)
 
-    def step(self, system: System, stage: Stage, cloud: Cloud) -> tuple[Change, Error | None]:
-        transform, mean, root, _ = cloud
-        n, g = len(mean), system.diffusion(stage.inside(0), mean)
-        spread = cloud.variances(root) + stage.step * squared_lengths(g)
-        linear = _linearise(system, stage, mean, jnp.sqrt(lax.stop_gradient(spread)))
-        scaled = stage.step * linear.jacobian
-        half, whole = exponentials(scaled, stage.noise_scale * g, linear.units)
-        judged = self.tol is not None and stage.straddled is None
+    def step(
+        self, system: System, substep: Substep, sigma: SigmaPoints
+    ) -> tuple[Change, Error | None]:
+        transform, mean, root, _ = sigma
+        n, g = len(mean), system.diffusion(substep.inside(0), mean)
+        spread = sigma.variances(root) + substep.step * squared_lengths(g)
+        linear = _linearise(system, substep, mean, jnp.sqrt(lax.stop_gradient(spread)))
+        scaled = substep.step * linear.jacobian
+        half, whole = exponentials(scaled, substep.noise_scale * g, linear.units)
+        judged = self.tol is not None and substep.across_jump is None
         early = exponentials(2 * _EARLY * scaled, g[:, :0], linear.units)[0] if judged else None
 
         def outcome(place: Map) -> Matrix:
-            return jnp.concatenate(_krogstad(linear, stage, half, whole, early, place(root)))
+            return jnp.concatenate(_krogstad(linear, substep, half, whole, early, place(root)))
 
         stacked = transform.moments(*transform.sample(outcome, n, mean.dtype), n)
         shifts, columns = (jnp.split(part, 1 + 2 * judged) for part in stacked)
         end, noise, missing = mean + shifts[0], whole.noise, jnp.zeros_like(mean)
         if system.constant_g_star is None:
-            middle = system.diffusion(stage.inside(0.5), mean + shifts[0] / 2)
-            noise = exponentials(scaled, stage.noise_scale * middle, linear.units)[1].noise
-            last = system.diffusion(stage.inside(1), end)
+            middle = system.diffusion(substep.inside(0.5), mean + shifts[0] / 2)
+            noise = exponentials(scaled, substep.noise_scale * middle, linear.units)[1].noise
+            last = system.diffusion(substep.inside(1), end)
             missing = _UNCORRECTED * squared_lengths(noise) * _relative_change(g, middle, last)
 
         # The noise was carried by the Jacobian at the start. This is the response to its change.
         def remainder(place: Map) -> Matrix:
-            return linear.remainder(stage.inside(1), shifts[0][:, None] + place(noise))
+            return linear.remainder(substep.inside(1), shifts[0][:, None] + place(noise))
 
         bend = transform.slopes(transform.sample(remainder, n, mean.dtype)[1], n)
-        correction = matmul(whole.phi3, bend) * (2 * stage.step)
+        correction = matmul(whole.phi3, bend) * (2 * substep.step)
         change = Change(shifts[0], columns[0], noise + correction)
         if self.tol is None or not judged:
             return change, None
@@ -94,16 +100,16 @@ class Exponential(Scheme):
         estimate = Estimate(
             shift=jnp.maximum(jnp.abs(shifts[1]), jnp.abs(shifts[2])),
             columns=jnp.sqrt(
-                jnp.maximum(*map(cloud.variances, columns[1:]))
+                jnp.maximum(*map(sigma.variances, columns[1:]))
                 + squared_lengths(_UNCORRECTED * correction)
             ),
             missing=missing,
-            motion=jnp.abs(shifts[0]) + stage.step * jnp.abs(matvec(whole.phi1, linear.slope)),
-            rounding=stage.step * matvec(jnp.abs(whole.phi1), rounding),
+            motion=jnp.abs(shifts[0]) + substep.step * jnp.abs(matvec(whole.phi1, linear.slope)),
+            rounding=substep.step * matvec(jnp.abs(whole.phi1), rounding),
             order=3,
         )
-        error = judge(stage, cloud, change, estimate, self.tol)
-        return change, with_swings(error, system, stage, mean, jnp.sqrt(spread))
+        error = error_norm(substep, sigma, change, estimate, self.tol)
+        return change, with_swings(error, system, substep, mean, jnp.sqrt(spread))
 
 
 def _relative_change(first: Matrix, middle: Matrix, last: Matrix) -> Array:
@@ -127,18 +133,20 @@ class _Linearisation(NamedTuple):
         terms = matmul(jnp.abs(self.jacobian), jnp.abs(self.mean[:, None]) + jnp.abs(y))
         return epsilon(y.dtype) * (jnp.abs(self.slope[:, None]) + terms)
 
-    def remainder(self, now: Moment, y: Matrix) -> Matrix:
+    def remainder(self, now: TimeAndInput, y: Matrix) -> Matrix:
         """It is zero where it is only rounding, which a fast rate would make visible."""
         values = self.system.slopes(now, self.mean[:, None] + y)
         rest = values - self.slope[:, None] - matmul(self.jacobian, y)
         return rest - lax.stop_gradient(jnp.where(jnp.abs(rest) <= 4 * self.rounding(y), rest, 0))
 
 
-def _linearise(system: System, stage: Stage, mean: Vector, deviations: Vector) -> _Linearisation:
+def _linearise(
+    system: System, substep: Substep, mean: Vector, deviations: Vector
+) -> _Linearisation:
     """By differences within the bounds: wide ones where the drift is linear, else narrow."""
-    now, eps, unit = stage.inside(0), epsilon(mean.dtype), identity(len(mean), mean.dtype)
+    now, eps, unit = substep.inside(0), epsilon(mean.dtype), identity(len(mean), mean.dtype)
     slope = system.slopes(now, mean[:, None])[:, 0]
-    x, f, h = lax.stop_gradient((mean, slope, stage.step))
+    x, f, h = lax.stop_gradient((mean, slope, substep.step))
     units = jnp.abs(x) + deviations + jnp.abs(h * f)
     units = jnp.where(units > 0, units, 1)
 
@@ -157,24 +165,24 @@ def _linearise(system: System, stage: Stage, mean: Vector, deviations: Vector) -
 
 def _krogstad(
     linear: _Linearisation,
-    stage: Stage,
+    substep: Substep,
     half: Exponentials,
     whole: Exponentials,
     early: Exponentials | None,
     y: Matrix,
 ) -> tuple[Matrix, ...]:
     """The increment of the points `mean + y`, and with `early` two estimates of its error."""
-    h = stage.step
+    h = substep.step
 
     def remainder(fraction: float, increment: Matrix) -> Matrix:
-        return linear.remainder(stage.inside(fraction), y + increment) - first
+        return linear.remainder(substep.inside(fraction), y + increment) - first
 
     def drifting(part: Exponentials, fraction: float) -> Matrix:
         return matmul(part.expm1, y) + matmul(part.phi1, linear.slope[:, None] + first) * (
             fraction * h
         )
 
-    first = linear.remainder(stage.inside(0), y)
+    first = linear.remainder(substep.inside(0), y)
     to_middle, to_end = drifting(half, 1 / 2), drifting(whole, 1)
     second = remainder(1 / 2, to_middle)
     third = remainder(1 / 2, to_middle + matmul(half.phi2, second) * h)

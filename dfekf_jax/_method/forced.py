@@ -11,15 +11,15 @@ from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probes, squ
 from .._model.points import Points
 from .._model.system import System
 from .blind_spots import unresolved_directions, with_rate_limit, with_swings
-from .errors import Estimate, find_straddles, judge
-from .stage import Change, Cloud, Error, Stage
-from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, Field, Pair, flow, flow_with_error
+from .errors import Estimate, error_norm, is_across_jump
+from .substep import Change, Error, SigmaPoints, Substep
+from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, EmbeddedPair, Field, flow, flow_with_error
 from .transforms import Map, Transform
 
 _FEW_STATES = 8
 
 
-def pair_for(system: System, transform: Transform) -> Pair:
+def pair_for(system: System, transform: Transform) -> EmbeddedPair:
     """Eighth order pays where there are few points, and nothing but their error limits the steps.
 
     Points far from the mean should be placed anew often, and float32 cannot bear its weights.
@@ -34,68 +34,70 @@ def pair_for(system: System, transform: Transform) -> Pair:
 
 
 def slope_and_rounding(
-    system: System, pair: Pair, stage: Stage, mean: Vector
+    system: System, pair: EmbeddedPair, substep: Substep, mean: Vector
 ) -> tuple[Vector, Vector]:
     """The length of a step along the first slope, and how much of that is rounding."""
     eps = epsilon(mean.dtype)
     factors = 1 + eps**0.5 * probes(len(mean), mean.dtype)
-    here, *there = jnp.unstack(system.slopes(stage.inside(0), mean[:, None] * factors), axis=1)
+    here, *there = jnp.unstack(system.slopes(substep.inside(0), mean[:, None] * factors), axis=1)
     change = jnp.maximum(*(jnp.abs(slope - here) for slope in there))
-    rounding = stage.step * (eps * jnp.abs(here) + eps**0.5 * change)
+    rounding = substep.step * (eps * jnp.abs(here) + eps**0.5 * change)
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
-    return stage.step * jnp.abs(here), pair.rounding * rounding
+    return substep.step * jnp.abs(here), pair.rounding * rounding
 
 
-def _flow(pair: Pair, stage: Stage, field: Field, step: Array, x: Points) -> list[Points]:
+def _flow(
+    pair: EmbeddedPair, substep: Substep, field: Field, step: Array, x: Points
+) -> list[Points]:
     """The increment, and its error unless that has been judged before."""
-    if stage.straddled is None:
+    if substep.across_jump is None:
         return list(flow_with_error(pair, field, step, x)[:2])
     return [flow(pair.tableau, field, step, x)[0]]
 
 
 def _under_constant_noise(
-    system: System, pair: Pair, stage: Stage, cloud: Cloud, place: Map
+    system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
     """The forcing is integrated exactly, so the formula has only the drift to follow."""
-    g = system.active_diffusion(stage.inside(0), cloud.mean)
-    offsets = place(beside(cloud.root, g, g))
-    kinds = np.repeat(range(3), [cloud.root.shape[1], g.shape[1], g.shape[1]])
+    g = system.active_diffusion(substep.inside(0), sigma.mean)
+    offsets = place(beside(sigma.root, g, g))
+    kinds = np.repeat(range(3), [sigma.root.shape[1], g.shape[1], g.shape[1]])
     # Points follow the columns in turn, after the mean's own if there is one.
     kinds = kinds[np.arange(-offsets.shape[1], 0) % len(kinds), None]
     plain, level, tilt = (jnp.asarray(kinds == kind, g.dtype) for kind in range(3))
 
-    level, tilt = level * stage.noise_scale, tilt * (math.sqrt(3) * stage.noise_scale)
-    mean, offset = map(Points.of, jnp.broadcast_arrays(cloud.mean[:, None], offsets))
+    level, tilt = level * substep.noise_scale, tilt * (math.sqrt(3) * substep.noise_scale)
+    mean, offset = map(Points.of, jnp.broadcast_arrays(sigma.mean[:, None], offsets))
 
     def field(node: float, x: Points) -> Points:
-        now = stage.inside(node) if system.reads_moment else stage.interval.start
+        now = substep.inside(node) if system.reads_moment else substep.interval.start
         return system.drift(now, x + offset * (plain + node * level + node * (node - 1) * tilt))
 
-    increment, *error = _flow(pair, stage, field, stage.step, mean)
+    increment, *error = _flow(pair, substep, field, substep.step, mean)
     return [increment + offset * level, *error]
 
 
 def _under_varying_noise(
-    system: System, pair: Pair, stage: Stage, cloud: Cloud, place: Map
+    system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
     """Each slope is forced by the diffusion at the mean's own point."""
-    _, mean, root, _ = cloud
-    strength = 1 / jnp.where(stage.noise_scale > 0, stage.noise_scale, jnp.inf)
-    nothing = jnp.zeros_like(system.diffusion(stage.inside(0), mean))
+    _, mean, root, _ = sigma
+    strength = 1 / jnp.where(substep.noise_scale > 0, substep.noise_scale, jnp.inf)
+    nothing = jnp.zeros_like(system.diffusion(substep.inside(0), mean))
 
     def field(node: float, x: Points) -> Points:
-        now = stage.inside(node)
+        now = substep.inside(node)
         g = system.diffusion(now, x.array[:, 0])
         columns = beside(jnp.zeros_like(root), g, g * (math.sqrt(3) * (2 * node - 1)))
         forcing = place(columns) * strength
         return system.drift(now, x) + Points.of(forcing)
 
     x = mean[:, None] + place(beside(root, nothing, nothing))
-    return _flow(pair, stage, field, stage.step, Points.of(x))
+    return _flow(pair, substep, field, substep.step, Points.of(x))
 
 
 def forced_step(
-    system: System, stage: Stage, cloud: Cloud, tol: float
+    system: System, substep: Substep, sigma: SigmaPoints, tol: float
 ) -> tuple[Change, Error | None]:
     """One step, with white noise expanded in Legendre polynomials over the step.
 
@@ -103,14 +105,16 @@ def forced_step(
     forced by one source times one polynomial. The first two terms are found so, and the third
     follows from them. Its size stands for the error of the noise.
     """
-    transform, mean, *_ = cloud
-    n, scale = len(mean), stage.noise_scale
-    pair, start = pair_for(system, transform), system.active_diffusion(stage.inside(0), mean)
+    transform, mean, *_ = sigma
+    n, scale = len(mean), substep.noise_scale
+    pair, start = pair_for(system, transform), system.active_diffusion(substep.inside(0), mean)
     nothing = jnp.zeros_like(start)
 
     def outcome(place: Map) -> Matrix:
         move = _under_varying_noise if system.constant_g_star is None else _under_constant_noise
-        parts = [part for found in move(system, pair, stage, cloud, place) for part in found.parts]
+        parts = [
+            part for found in move(system, pair, substep, sigma, place) for part in found.parts
+        ]
         return jnp.concatenate(parts) if parts[0].ndim == 3 else jnp.stack(parts)
 
     # Reverse mode is quicker to repeat the flow than to store all that it computes.
@@ -122,36 +126,36 @@ def forced_step(
 
     # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
     level, tilt = jnp.split(change.noise, 2, axis=1)
-    last = scale * system.active_diffusion(stage.inside(1), mean + change.shift)
+    last = scale * system.active_diffusion(substep.inside(1), mean + change.shift)
     third = (last - level - math.sqrt(3) * tilt) / math.sqrt(5)
 
-    def unless(straddled: Flags) -> Change:
-        columns = jnp.where(straddled, 0, change.columns)
+    def unless(across_jump: Flags) -> Change:
+        columns = jnp.where(across_jump, 0, change.columns)
         return Change(
-            change.shift, columns, jnp.where(straddled, plain, beside(change.noise, third))
+            change.shift, columns, jnp.where(across_jump, plain, beside(change.noise, third))
         )
 
-    if stage.straddled is not None:
-        return unless(stage.straddled), None
+    if substep.across_jump is not None:
+        return unless(substep.across_jump), None
     error = Change._make(a[n:] for a in stacked)
-    in_columns = jnp.sqrt(cloud.variances(error.columns) + squared_lengths(error.noise))
-    slope, rounding = slope_and_rounding(system, pair, stage, mean)
-    straddled = find_straddles(
-        stage, cloud, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
+    in_columns = jnp.sqrt(sigma.variances(error.columns) + squared_lengths(error.noise))
+    slope, rounding = slope_and_rounding(system, pair, substep, mean)
+    across_jump = is_across_jump(
+        substep, sigma, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
     )
     estimate = Estimate(
         shift=jnp.abs(error.shift),
-        columns=jnp.where(straddled, 0, in_columns),
-        missing=jnp.where(straddled, 0, squared_lengths(third)),
+        columns=jnp.where(across_jump, 0, in_columns),
+        missing=jnp.where(across_jump, 0, squared_lengths(third)),
         motion=jnp.abs(change.shift) + slope,
         rounding=rounding,
         order=pair.error_order,
     )
-    verdict = judge(stage, cloud, unless(straddled), estimate, tol)
-    blind = unresolved_directions(cloud)
-    deviations = jnp.sqrt(cloud.variances(cloud.root) + squared_lengths(plain))
-    verdict = with_rate_limit(verdict, blind, system, stage, pair, mean, deviations, tol)
-    verdict = with_swings(verdict, system, stage, mean, deviations)
-    return unless(straddled), verdict._replace(
-        kinked=verdict.kinked | straddled, straddled=straddled
+    norm = error_norm(substep, sigma, unless(across_jump), estimate, tol)
+    blind = unresolved_directions(sigma)
+    deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain))
+    norm = with_rate_limit(norm, blind, system, substep, pair, mean, deviations, tol)
+    norm = with_swings(norm, system, substep, mean, deviations)
+    return unless(across_jump), norm._replace(
+        discontinuous=norm.discontinuous | across_jump, across_jump=across_jump
     )

@@ -45,50 +45,50 @@ class Conditioned(NamedTuple):
     """What a reading does to a Gaussian."""
 
     shift: Vector
-    dispersion: Matrix
+    covariance: Matrix
     innovation_root: Matrix  # lower triangular
     whitened: Vector  # the innovation, in units of that root
 
 
 class Form(eqx.Module):
-    """How the covariance is held and updated. By default, its `dispersion` is a root."""
+    """How the covariance is held and updated. By default, its `covariance` is a root."""
 
     def from_root(self, lower: Matrix) -> Matrix:
-        """The dispersion, given a lower triangular root."""
+        """The covariance, given a lower triangular root."""
         return self.orient(lower, len(lower))
 
     def orient(self, lower: Matrix, size: int) -> Matrix:
         """Turn the columns of `lower` so that its top `size` rows are this form's kind of root."""
         return lower
 
-    def cov(self, dispersion: Matrix) -> Matrix:
-        return gram(dispersion)
+    def cov(self, covariance: Matrix) -> Matrix:
+        return gram(covariance)
 
-    def factor(self, dispersion: Matrix) -> Matrix:
+    def factor(self, covariance: Matrix) -> Matrix:
         """A root."""
-        return dispersion
+        return covariance
 
-    def shown_factor(self, dispersion: Matrix) -> Matrix:
+    def shown_factor(self, covariance: Matrix) -> Matrix:
         """`factor` for users, who may differentiate its single entries."""
-        return self.factor(dispersion)
+        return self.factor(covariance)
 
-    def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
+    def columns(self, covariance: Matrix) -> tuple[Matrix, Flags]:
         """The columns to push through a function, and where they could not be found."""
-        return dispersion, jnp.zeros(1, bool)
+        return covariance, jnp.zeros(1, bool)
 
-    def as_roots(self, dispersion: Matrix, columns: Matrix) -> Matrix:
-        """Columns that came from `columns(dispersion)`, as they would have come from a root."""
+    def as_roots(self, covariance: Matrix, columns: Matrix) -> Matrix:
+        """Columns that came from `columns(covariance)`, as they would have come from a root."""
         return columns
 
-    def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:
-        """Those of columns that came from pushing `columns(dispersion)` through a function."""
+    def variances(self, covariance: Matrix, columns: Matrix) -> Vector:
+        """Those of columns that came from pushing `columns(covariance)` through a function."""
         return squared_lengths(columns)
 
-    def weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+    def weigh(self, covariance: Matrix, columns: Matrix, d: Deviations) -> Matrix:
         """`A W`, where columns `A` and `B` have the cross-covariance `A W Bᵀ`."""
-        return columns if d.signs is None else columns * d.signs.astype(dispersion.dtype)[:, None]
+        return columns if d.signs is None else columns * d.signs.astype(covariance.dtype)[:, None]
 
-    def indefinite(self, dispersion: Matrix) -> Flags:
+    def indefinite(self, covariance: Matrix) -> Flags:
         """Where rounding has produced a negative variance."""
         return jnp.zeros(1, bool)
 
@@ -104,16 +104,18 @@ class Form(eqx.Module):
         """A lower triangular root, whose rows after the first `definite` are the state's."""
         return triangularise(columns, definite)
 
-    def compress(self, dispersion: Matrix, d: Deviations) -> Matrix:
-        """The dispersion after a stage."""
+    def time_update(self, covariance: Matrix, d: Deviations) -> Matrix:
+        """The covariance after a substep."""
         return self.from_root(self.triangularise(_columns_after(d)))
 
-    def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
+    def spread(self, covariance: Matrix, d: Deviations) -> Matrix:
         """The covariance after the function."""
         return gram(_columns_after(d))
 
     @abc.abstractmethod
-    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+    def measurement_update(
+        self, covariance: Matrix, d: Deviations, innovation: Vector
+    ) -> Conditioned:
         """Condition on a reading, where `d` comes from the observation."""
 
 
@@ -137,7 +139,7 @@ def _gain(cross: Matrix, root: Matrix, innovation: Vector) -> tuple[Matrix, Vect
     return matmul(matmul(cross, transpose(inverse)), inverse), matvec(inverse, innovation)
 
 
-def _two_qr(form: Form, d: Deviations, innovation: Vector) -> Conditioned:
+def two_qr(form: Form, d: Deviations, innovation: Vector) -> Conditioned:
     """`Re^½` from `[Z, R^½]`, and then the posterior from `[X − K Z, K R^½]`."""
     root = triangularise(_columns_after(d), len(innovation))
     gain, whitened = _gain(matmul(d.before, transpose(d.after)), root, innovation)
@@ -167,11 +169,13 @@ class Cholesky(Form):
     def __check_init__(self) -> None:
         as_choice("update", self.update, ("one_qr", "two_qr"))
 
-    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
-        return (_one_qr if self.update == "one_qr" else _two_qr)(self, d, innovation)
+    def measurement_update(
+        self, covariance: Matrix, d: Deviations, innovation: Vector
+    ) -> Conditioned:
+        return (_one_qr if self.update == "one_qr" else two_qr)(self, d, innovation)
 
-    def shown_factor(self, dispersion: Matrix) -> Matrix:
-        return with_triangular_tangent(dispersion)
+    def shown_factor(self, covariance: Matrix) -> Matrix:
+        return with_triangular_tangent(covariance)
 
     def for_transform(self, transform: Transform, units: Vector) -> Form:
         return _AnyRoot(self.update, units=units) if transform.local else self
@@ -196,8 +200,10 @@ class SVD(Form):
     def orient(self, lower: Matrix, size: int) -> Matrix:
         return principal_axes(lower, size)
 
-    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
-        return _two_qr(self, d, innovation)
+    def measurement_update(
+        self, covariance: Matrix, d: Deviations, innovation: Vector
+    ) -> Conditioned:
+        return two_qr(self, d, innovation)
 
 
 class Conventional(Form):
@@ -221,25 +227,25 @@ class Conventional(Form):
     def orient(self, lower: Matrix, size: int) -> Matrix:
         return principal_axes(lower, size) if self.root == "svd" else lower
 
-    def cov(self, dispersion: Matrix) -> Matrix:
-        return dispersion
+    def cov(self, covariance: Matrix) -> Matrix:
+        return covariance
 
-    def factor(self, dispersion: Matrix) -> Matrix:
-        return semidefinite_root(dispersion)[0]
+    def factor(self, covariance: Matrix) -> Matrix:
+        return semidefinite_root(covariance)[0]
 
-    def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
+    def columns(self, covariance: Matrix) -> tuple[Matrix, Flags]:
         if self.root == "cholesky":
-            root = cholesky(dispersion)
+            root = cholesky(covariance)
             found = (diagonal(root) > 0).all(axis=0)
         else:
             # The SVD cannot see the sign of an eigenvalue, but the trace can.
-            root, trace = svd_root(dispersion), diagonal(dispersion).sum(axis=0)
+            root, trace = svd_root(covariance), diagonal(covariance).sum(axis=0)
             excess = squared_lengths(root).sum(axis=0) - trace
-            found = excess <= epsilon(dispersion.dtype) ** 0.5 * trace
-        return root, all_finite(diagonal(dispersion)) & ~found
+            found = excess <= epsilon(covariance.dtype) ** 0.5 * trace
+        return root, all_finite(diagonal(covariance)) & ~found
 
-    def indefinite(self, dispersion: Matrix) -> Flags:
-        return (diagonal(dispersion) < 0).any(axis=0)
+    def indefinite(self, covariance: Matrix) -> Flags:
+        return (diagonal(covariance) < 0).any(axis=0)
 
     def resolution(self, dtype: np.dtype) -> float:
         return 4 * epsilon(dtype) ** 0.5
@@ -247,19 +253,21 @@ class Conventional(Form):
     def for_transform(self, transform: Transform, units: Vector) -> Form:
         return _Textbook() if transform.linear else self
 
-    def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
-        return matmul(self.weigh(dispersion, d.after, d), transpose(d.after)) + gram(d.noise)
+    def spread(self, covariance: Matrix, d: Deviations) -> Matrix:
+        return matmul(self.weigh(covariance, d.after, d), transpose(d.after)) + gram(d.noise)
 
-    def compress(self, dispersion: Matrix, d: Deviations) -> Matrix:
-        return self.spread(dispersion, d)
+    def time_update(self, covariance: Matrix, d: Deviations) -> Matrix:
+        return self.spread(covariance, d)
 
-    def condition(self, dispersion: Matrix, d: Deviations, innovation: Vector) -> Conditioned:
+    def measurement_update(
+        self, covariance: Matrix, d: Deviations, innovation: Vector
+    ) -> Conditioned:
         """`P − K Re Kᵀ`."""
-        innovation_cov = self.spread(dispersion, d)
+        innovation_cov = self.spread(covariance, d)
         root = cholesky(innovation_cov)
-        cross = matmul(self.weigh(dispersion, d.before, d), transpose(d.after))
+        cross = matmul(self.weigh(covariance, d.before, d), transpose(d.after))
         gain, whitened = _gain(cross, root, innovation)
-        posterior = dispersion - matmul(matmul(gain, innovation_cov), transpose(gain))
+        posterior = covariance - matmul(matmul(gain, innovation_cov), transpose(gain))
         return Conditioned(matvec(gain, innovation), _symmetric(posterior), root, whitened)
 
 
@@ -270,17 +278,17 @@ def _symmetric(cov: Matrix) -> Matrix:
 class _Textbook(Conventional):
     """`F P Fᵀ`: a linear transform turns the identity into `F`, and `P` weighs the columns."""
 
-    def columns(self, dispersion: Matrix) -> tuple[Matrix, Flags]:
-        return identity(len(dispersion), dispersion.dtype), jnp.zeros(1, bool)
+    def columns(self, covariance: Matrix) -> tuple[Matrix, Flags]:
+        return identity(len(covariance), covariance.dtype), jnp.zeros(1, bool)
 
-    def weigh(self, dispersion: Matrix, columns: Matrix, d: Deviations) -> Matrix:
-        return matmul(columns, dispersion)
+    def weigh(self, covariance: Matrix, columns: Matrix, d: Deviations) -> Matrix:
+        return matmul(columns, covariance)
 
-    def as_roots(self, dispersion: Matrix, columns: Matrix) -> Matrix:
-        return matmul(columns, self.factor(dispersion))
+    def as_roots(self, covariance: Matrix, columns: Matrix) -> Matrix:
+        return matmul(columns, self.factor(covariance))
 
-    def variances(self, dispersion: Matrix, columns: Matrix) -> Vector:
-        return weighted_variances(dispersion, columns)
+    def variances(self, covariance: Matrix, columns: Matrix) -> Vector:
+        return weighted_variances(covariance, columns)
 
-    def spread(self, dispersion: Matrix, d: Deviations) -> Matrix:
-        return _symmetric(super().spread(dispersion, d))
+    def spread(self, covariance: Matrix, d: Deviations) -> Matrix:
+        return _symmetric(super().spread(covariance, d))

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._data.timeline import Moment
-from .._model.components import Parts, split
+from .._compile.components import Parts, split
+from .._data.timeline import TimeAndInput
 
 # Above this many entries in G*, its columns are taken in turn, so that no n×n×n array is formed.
 _MAX_AT_ONCE = 256
 
 
 def l0(
-    f: Callable[[Moment, Parts], Parts],
-    now: Moment,
-    rate: Moment,
+    f: Callable[[TimeAndInput, Parts], Parts],
+    now: TimeAndInput,
+    rate: TimeAndInput,
     x: Parts,
     g_star: Float[Array, "n q"],
 ) -> Parts:

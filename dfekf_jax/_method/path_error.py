@@ -11,7 +11,7 @@ from .._model.system import System
 from .blind_spots import with_rate_limit, with_swings
 from .errors import widening_for
 from .forced import slope_and_rounding
-from .stage import Error, Stage
+from .substep import Error, Substep
 from .tableaus import FIFTH_ORDER, flow_with_error
 
 # How many roots of a step's variance its two draws of noise can add up to.
@@ -36,68 +36,73 @@ class _Trial(NamedTuple):
     variations: Matrix  # of the slope over the step
 
 
-def _try(system: System, stage: Stage, x: Vector) -> _Trial:
-    g = system.diffusion(stage.inside(0), x)
+def _try(system: System, substep: Substep, x: Vector) -> _Trial:
+    g = system.diffusion(substep.inside(0), x)
     pattern = jnp.asarray(np.cos(np.arange(g.shape[-2]) * _GOLDEN_ANGLE), x.dtype)[:, None]
-    reach = jnp.sqrt(stage.step) * combine(g, pattern)
+    reach = jnp.sqrt(substep.step) * combine(g, pattern)
     # A black box may refuse points that lie very far out.
     far = 2 if system.opaque else _FARTHEST
     points = x[:, None] + np.array([0, 2, -2, far, -far], x.dtype)[:, None] * reach[:, None]
     increment, error, slopes = flow_with_error(
         FIFTH_ORDER,
-        lambda node, x: system.drift(stage.inside(node), x),
-        stage.step,
+        lambda node, x: system.drift(substep.inside(node), x),
+        substep.step,
         Points.of(points),
     )
     # A point outside the drift's domain says nothing of the step.
     inside = ~jnp.isnan(slopes[0].array).any(axis=0)
     found = increment.array, error.array, slopes[-1].array - slopes[0].array
-    deviations = jnp.sqrt(stage.step * variances_of(g))
+    deviations = jnp.sqrt(substep.step * variances_of(g))
     return _Trial(points, deviations, *(jnp.where(inside, array, 0) for array in found))
 
 
-def path_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
+def path_error(system: System, substep: Substep, x: Vector, tol: float) -> Error:
     """That of the flow from `x`, and from as far on either side as the noise might move it."""
-    return _judge(system, stage, x, _try(system, stage, x), tol)
+    return _judge(system, substep, x, _try(system, substep, x), tol)
 
 
-def _judge(system: System, stage: Stage, x: Vector, trial: _Trial, tol: float) -> Error:
+def _judge(system: System, substep: Substep, x: Vector, trial: _Trial, tol: float) -> Error:
     _, deviations, increments, errors, variations = trial
     noise = 2 * deviations + jnp.abs(increments[:, 1] - increments[:, 2]) / 2
     # The far points need only be stable.
     errors = (jnp.abs(errors) * np.array([1, 1, 1, 1e-4, 1e-4], x.dtype)[:, None]).max(axis=1)
-    variations = stage.step * jnp.abs(variations[:, :3]).max(axis=1)
+    variations = substep.step * jnp.abs(variations[:, :3]).max(axis=1)
     motion = jnp.abs(increments[:, 0]) + variations
     # Errors pile up over the steps of a long interval.
-    share = jnp.minimum(_STEPS_REMEMBERED * stage.step / stage.interval.length, 1)
-    slope, rounding = slope_and_rounding(system, FIFTH_ORDER, stage, x)
+    share = jnp.minimum(_STEPS_REMEMBERED * substep.step / substep.interval.length, 1)
+    slope, rounding = slope_and_rounding(system, FIFTH_ORDER, substep, x)
     allowed = tol / 10 * (noise + jnp.maximum(share, 0.03) * motion) + rounding
     # From rest, no step is short enough to be accurate relative to itself.
     allowed = jnp.where((noise == 0) & (slope == 0), allowed / share, allowed)
-    # A kink is harmless once all that it does in a step is small beside the noise.
+    # A discontinuity is harmless once all that it does in a step is small beside the noise.
     allowed += jnp.where(variations < noise / 4, 10 * tol * noise, 0)
     # With little noise, steps that slide along one are judged by the whole interval's motion.
-    whole, kinked = motion * stage.interval.length / stage.step, errors > motion / 500
-    widening = jnp.minimum(widening_for(stage, x.dtype) / 1e4, 1 / 2)
-    allowed += jnp.where(kinked & (stage.kinks > 0), tol * widening * whole, 0)
+    whole, discontinuous = motion * substep.interval.length / substep.step, errors > motion / 500
+    widening = jnp.minimum(widening_for(substep, x.dtype) / 1e4, 1 / 2)
+    allowed += jnp.where(discontinuous & (substep.discontinuities > 0), tol * widening * whole, 0)
     modest = ~largest(~(errors <= whole / 1000))
     error = Error(
-        errors, allowed, largest(kinked), modest, jnp.zeros_like(modest), FIFTH_ORDER.error_order
+        errors,
+        allowed,
+        largest(discontinuous),
+        modest,
+        jnp.zeros_like(modest),
+        FIFTH_ORDER.error_order,
     )
-    error = with_swings(error, system, stage, x, noise)
-    return with_rate_limit(error, largest(noise == 0), system, stage, FIFTH_ORDER, x, noise, tol)
+    error = with_swings(error, system, substep, x, noise)
+    return with_rate_limit(error, largest(noise == 0), system, substep, FIFTH_ORDER, x, noise, tol)
 
 
-def members_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
+def members_error(system: System, substep: Substep, x: Vector, tol: float) -> Error:
     """That of a step which all members share, judged on a few of them.
 
     A path need only be plausible, but members must have the right moments. So the step is also kept
     short enough for the drift to be nearly straight across its noise, and the diffusion level.
     """
-    now, spread = stage.inside(0), x.std(axis=1, keepdims=True)
+    now, spread = substep.inside(0), x.std(axis=1, keepdims=True)
     scouts = _scouts(x, system.slopes(now, x[:, None])[:, 0])
-    trial = _try(system, stage, scouts)
-    error = _judge(system, stage, scouts, trial, tol / _MARGIN)
+    trial = _try(system, substep, scouts)
+    error = _judge(system, substep, scouts, trial, tol / _MARGIN)
     error = worst(error._replace(allowed=error.allowed + tol / _MARGIN * spread))
 
     def typical(values: Vector) -> Vector:
@@ -112,9 +117,9 @@ def members_error(system: System, stage: Stage, x: Vector, tol: float) -> Error:
     excess = jnp.sqrt(ratio(bend, tol**0.5 / 4 * (noise + spread) + tol * typical(here)))
     if system.constant_g_star is None:
         sides = (system.diffusion(now, trial.points[:, i]) for i in (1, 2))
-        change = stage.step * variances_of(next(sides) - next(sides)) / 16
+        change = substep.step * variances_of(next(sides) - next(sides)) / 16
         excess = jnp.maximum(excess, ratio(typical(jnp.sqrt(change)) ** 2, 4 * tol * noise**2))
-    excess = jnp.minimum(excess, _MOST_FOR_NOISE * stage.step / stage.interval.length)
+    excess = jnp.minimum(excess, _MOST_FOR_NOISE * substep.step / substep.interval.length)
     return error._replace(size=jnp.maximum(error.size, excess**error.order))
 
 
@@ -141,5 +146,7 @@ def worst(error: Error) -> Error:
     """The errors of many members as that of their one run."""
     ratios = jnp.where(error.size == 0, 0, error.size / error.allowed)
     size = jnp.where(jnp.isnan(ratios), jnp.inf, ratios).max(axis=1, keepdims=True)
-    kinked, modest = error.kinked.any(keepdims=True), error.modest.all(keepdims=True)
-    return Error(size, jnp.ones_like(size), kinked, modest, jnp.zeros_like(kinked), error.order)
+    discontinuous, modest = error.discontinuous.any(keepdims=True), error.modest.all(keepdims=True)
+    return Error(
+        size, jnp.ones_like(size), discontinuous, modest, jnp.zeros_like(discontinuous), error.order
+    )

@@ -1,4 +1,4 @@
-"""Schemes: which stages, each a flow and then noise columns, cross an interval."""
+"""Schemes: which substeps, each a flow and then noise columns, cross an interval."""
 
 import functools
 import math
@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.tracing import replaced
 from .._data.arrays import as_choice, as_count, as_positive
 from .._data.clock import HostFloat
 from .._data.status import Status
-from .._data.timeline import Interval, Moment
+from .._data.timeline import Interval, TimeAndInput
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
 from .._model.points import Points, at_points
 from .._model.system import System
-from .._runtime.tracing import replaced
 from .forced import forced_step
 from .ito import l0
-from .stage import Change, Cloud, Error, Stage
+from .substep import Change, Error, SigmaPoints, Substep
 from .tableaus import CLASSICAL, FIFTH_ORDER, flow
 from .transforms import directional_derivatives
 
@@ -28,7 +28,7 @@ Count = TypeVar("Count", int, np.ndarray, Array)
 
 
 DEFAULT_TOL = 1e-3
-# A stage may only add noise. Up to this many states, its flow costs less than a branch around it.
+# A substep may only add noise. Up to this many states, its flow costs less than a branch around it.
 _MAX_QUICK_FLOW = 8
 
 
@@ -86,29 +86,27 @@ class Scheme(eqx.Module):
         step = None if max_step is None else HostFloat(max_step)
         return replaced(self, substeps=substeps, max_step=step, max_substeps=max_substeps, tol=None)
 
-    def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 have no `tol`."""
-        self.__dict__.update({"tol": None} | fields)
-
-    def stages(self, substeps: Count) -> Count:
-        """How many stages an interval takes. This works on integers and on arrays of them."""
+    def total_substeps(self, substeps: Count) -> Count:
+        """How many substeps an interval takes. This works on integers and on arrays of them."""
         return substeps
 
-    def stage(self, interval: Interval, index: Array) -> Stage:
-        """One of an interval's stages. Those past its last do nothing."""
+    def substep(self, interval: Interval, index: Array) -> Substep:
+        """One of an interval's substeps. Those past its last do nothing."""
         step = interval.length / jnp.maximum(interval.substeps, 1)
         active = jnp.where(index < interval.substeps, step, 0)
         elapsed = jnp.minimum(index, interval.substeps) * step
-        return Stage(interval, index, elapsed, active, safe_sqrt(active))
+        return Substep(interval, index, elapsed, active, safe_sqrt(active))
 
-    def step(self, system: System, stage: Stage, cloud: Cloud) -> tuple[Change, Error | None]:
-        """What a stage does to a Gaussian, and under `tol` its error."""
-        transform, mean, root, _ = cloud
+    def step(
+        self, system: System, substep: Substep, sigma: SigmaPoints
+    ) -> tuple[Change, Error | None]:
+        """What a substep does to a Gaussian, and under `tol` its error."""
+        transform, mean, root, _ = sigma
 
         # Reverse mode is quicker to repeat the flow than to store all that it computes.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def increment(points: Matrix) -> Matrix:
-            return self.increment(system, stage, Points.of(points)).array
+            return self.increment(system, substep, Points.of(points)).array
 
         def push() -> tuple[Vector, Matrix]:
             return transform.push(increment, mean, root)
@@ -118,19 +116,21 @@ class Scheme(eqx.Module):
             return jnp.zeros_like(mean), jnp.zeros_like(before + mean[:, None])
 
         quick = system.n <= _MAX_QUICK_FLOW
-        shift, columns = push() if quick else jax.lax.cond((stage.step != 0).any(), push, rest)
-        return Change(shift, columns, self.noise(system, stage, mean, mean + shift)), None
+        shift, columns = push() if quick else jax.lax.cond((substep.step != 0).any(), push, rest)
+        return Change(shift, columns, self.noise(system, substep, mean, mean + shift)), None
 
-    def sample_step(self, system: System, stage: Stage, x: Vector) -> tuple[Change, Error | None]:
+    def sample_step(
+        self, system: System, substep: Substep, x: Vector
+    ) -> tuple[Change, Error | None]:
         """`step` for a state that is known."""
-        shift = self.increment(system, stage, Points.of(x[:, None])).array[:, 0]
-        return Change(shift, x[:, None][:, :0], self.noise(system, stage, x, x + shift)), None
+        shift = self.increment(system, substep, Points.of(x[:, None])).array[:, 0]
+        return Change(shift, x[:, None][:, :0], self.noise(system, substep, x, x + shift)), None
 
-    def increment(self, system: System, stage: Stage, x: Points) -> Points:
+    def increment(self, system: System, substep: Substep, x: Points) -> Points:
         """How far the flow moves `x`. Leaving `x` out keeps its rounding out of differences."""
         raise NotImplementedError("A scheme needs `increment` and `noise`, or a `step` of its own.")
 
-    def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
+    def noise(self, system: System, substep: Substep, before: Vector, after: Vector) -> Matrix:
         """The noise columns, given the mean before and after the flow."""
         raise NotImplementedError("A scheme needs `increment` and `noise`, or a `step` of its own.")
 
@@ -148,11 +148,11 @@ class EulerMaruyama(Scheme):
     scales_diffusion: ClassVar[bool] = True
     _default_substeps: ClassVar[int] = 512
 
-    def increment(self, system: System, stage: Stage, x: Points) -> Points:
-        return system.drift(stage.at(0), x) * stage.step
+    def increment(self, system: System, substep: Substep, x: Points) -> Points:
+        return system.drift(substep.at(0), x) * substep.step
 
-    def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
-        return stage.noise_scale * system.diffusion(stage.at(0), before)
+    def noise(self, system: System, substep: Substep, before: Vector, after: Vector) -> Matrix:
+        return substep.noise_scale * system.diffusion(substep.at(0), before)
 
 
 class ItoTaylor(Scheme):
@@ -170,24 +170,24 @@ class ItoTaylor(Scheme):
     order: ClassVar[int] = 2
     _default_substeps: ClassVar[int] = 64
 
-    def increment(self, system: System, stage: Stage, x: Points) -> Points:
+    def increment(self, system: System, substep: Substep, x: Points) -> Points:
         if system.constant_g_star is None:
             raise ValueError(
                 "ItoTaylor needs a constant `diffusion`, not a function (the paper's Remark 1). "
                 "Use RungeKutta or EulerMaruyama."
             )
-        now, slope, step = stage.at(0), stage.interval.slope, stage.step
+        now, slope, step = substep.at(0), substep.interval.slope, substep.step
         if slope is None and now.u is not None:
             slope = jnp.zeros_like(now.u)
-        context = now, Moment(jnp.ones_like(now.t), slope), system.constant_g_star
+        context = now, TimeAndInput(jnp.ones_like(now.t), slope), system.constant_g_star
         l0_f = at_points(lambda c, x: l0(system.f, c[0], c[1], x, c[2]), context, x)
         return (system.drift(now, x) + l0_f * (step / 2)) * step
 
-    def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
-        now, step = stage.at(0), stage.step
+    def noise(self, system: System, substep: Substep, before: Vector, after: Vector) -> Matrix:
+        now, step = substep.at(0), substep.step
         g = system.diffusion(now, before)
         _, lf = directional_derivatives(lambda x: system.slopes(now, x), before, g)
-        return stage.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
+        return substep.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
 
 
 class RungeKutta(Scheme):
@@ -229,13 +229,13 @@ class RungeKutta(Scheme):
         if tol is not None and quadrature == "end":
             raise ValueError('`quadrature="end"` is for a fixed mesh, so it cannot have `tol`.')
 
-    def stages(self, substeps: Count) -> Count:
+    def total_substeps(self, substeps: Count) -> Count:
         return substeps if self.quadrature == "end" else substeps + (substeps > 0) + (substeps == 1)
 
-    def stage(self, interval: Interval, index: Array) -> Stage:
-        """Stage `j` flows to node `j`, so the first only adds the noise of the interval's start."""
+    def substep(self, interval: Interval, index: Array) -> Substep:
+        """Substep `j` flows to node `j`, so the first only adds the noise at the start."""
         if self.quadrature == "end":
-            return super().stage(interval, index)
+            return super().substep(interval, index)
         last = jnp.maximum(interval.substeps, 2)
         step = interval.length / last
         # Simpson's panels reach up to `joint`. An odd count ends with three steps of the 3/8 rule.
@@ -247,16 +247,20 @@ class RungeKutta(Scheme):
         flowing = (index > 0) & (index <= last)
         elapsed = jnp.clip(index - 1, 0, last) * step
         scale = safe_sqrt(weight * step / 24)
-        return Stage(interval, index, elapsed, jnp.where(flowing, step, 0), scale)
+        return Substep(interval, index, elapsed, jnp.where(flowing, step, 0), scale)
 
-    def step(self, system: System, stage: Stage, cloud: Cloud) -> tuple[Change, Error | None]:
+    def step(
+        self, system: System, substep: Substep, sigma: SigmaPoints
+    ) -> tuple[Change, Error | None]:
         if self.tol is None:
-            return super().step(system, stage, cloud)
-        return forced_step(system, stage, cloud, self.tol)
+            return super().step(system, substep, sigma)
+        return forced_step(system, substep, sigma, self.tol)
 
-    def increment(self, system: System, stage: Stage, x: Points) -> Points:
+    def increment(self, system: System, substep: Substep, x: Points) -> Points:
         tableau = CLASSICAL if self.quadrature == "end" else FIFTH_ORDER.tableau
-        return flow(tableau, lambda node, x: system.drift(stage.inside(node), x), stage.step, x)[0]
+        return flow(
+            tableau, lambda node, x: system.drift(substep.inside(node), x), substep.step, x
+        )[0]
 
-    def noise(self, system: System, stage: Stage, before: Vector, after: Vector) -> Matrix:
-        return stage.noise_scale * system.diffusion(stage.inside(1), after)
+    def noise(self, system: System, substep: Substep, before: Vector, after: Vector) -> Matrix:
+        return substep.noise_scale * system.diffusion(substep.inside(1), after)

@@ -16,7 +16,7 @@ Weights = tuple[float, ...]
 Tableau = Sequence[tuple[float, Weights]]
 
 
-class Pair(NamedTuple):
+class EmbeddedPair(NamedTuple):
     """A formula, and how far from it one of lower order is."""
 
     tableau: Tableau
@@ -35,7 +35,7 @@ CLASSICAL: Tableau = (
 )
 
 # Dormand and Prince (1980), of orders five and four.
-FIFTH_ORDER = Pair(
+FIFTH_ORDER = EmbeddedPair(
     tableau=(
         (1 / 5, (1 / 5,)),
         (3 / 10, (3 / 40, 9 / 40)),
@@ -53,7 +53,7 @@ FIFTH_ORDER = Pair(
 # Prince and Dormand (1981), of orders eight and seven. For no decay or rotation, however fast, is
 # the true error twice its estimate. That of the shorter DOP853 vanishes at a decay by 5.65.
 # fmt: off
-EIGHTH_ORDER = Pair(
+EIGHTH_ORDER = EmbeddedPair(
     tableau=(
         (1 / 18, (1 / 18,)),
         (1 / 12, (1 / 48, 1 / 16)),
@@ -110,7 +110,7 @@ def flow(tableau: Tableau, field: Field, step: Array, x: Points) -> tuple[Points
 
 
 def flow_with_error(
-    pair: Pair, field: Field, step: Array, x: Points
+    pair: EmbeddedPair, field: Field, step: Array, x: Points
 ) -> tuple[Points, Points, list[Points]]:
     """The increment, its error, and the slopes from the step's start to its end."""
     increment, slopes = flow(pair.tableau, field, step, x)

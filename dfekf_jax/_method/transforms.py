@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.tracing import HostOrTraced
 from .._data.arrays import Number, as_finite, as_positive
 from .._linalg.arrays import Matrix, Vector, beside
-from .._runtime.tracing import HostOrTraced
 
 # Maps `[size, points, runs]` to the same layout.
 Map = Callable[[Matrix], Matrix]
@@ -103,25 +103,34 @@ class DerivativeFree(Transform):
         return (default_alpha(dtype) if self.alpha is None else self.alpha) / math.sqrt(n)
 
     @property
+    def is_papers(self) -> bool:
+        """Whether alpha was given, which asks for the paper's formulas and nothing more.
+
+        This is the one switch between `DerivativeFree(1000.0)` and `DerivativeFree()`. The default
+        stands for the EKF: it is `local`, and `counts_rounding`.
+        """
+        return self.alpha is not None
+
+    @property
     def local(self) -> bool:
-        return self.alpha is None
+        return not self.is_papers
 
     @property
     def counts_rounding(self) -> bool:
-        return self.alpha is None
+        return not self.is_papers
 
     def _scale(self, n: int, dtype: np.dtype) -> Array:
         scale = jnp.asarray(self.magnification(n, dtype), dtype)
         return jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
 
     def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
-        return _around(fn, lambda columns: columns * (1 / self._scale(n, dtype)))
+        return around(fn, lambda columns: columns * (1 / self._scale(n, dtype)))
 
     def moments(self, centre: Vector, differences: Matrix, n: int) -> tuple[Vector, Matrix]:
         return centre, self._scale(n, centre.dtype) * differences
 
 
-def _around(fn: Sampled, offsets: Map) -> tuple[Vector, Matrix]:
+def around(fn: Sampled, offsets: Map) -> tuple[Vector, Matrix]:
     values = fn(lambda columns: beside(jnp.zeros_like(columns[:, :1]), offsets(columns)))
     return values[:, 0], values[:, 1:] - values[:, :1]
 
@@ -160,7 +169,7 @@ class _Symmetric(Transform):
         """The squared radius, and the centre's weight in the covariance."""
 
     def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
-        return _around(fn, lambda columns: math.sqrt(self._rule(n)[0]) * beside(columns, -columns))
+        return around(fn, lambda columns: math.sqrt(self._rule(n)[0]) * beside(columns, -columns))
 
     def slopes(self, differences: Matrix, n: int) -> Matrix:
         ahead, behind = jnp.split(differences, 2, axis=1)

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._compile.tracing import vary_like
+from .._compile.watch import Unwatched
 from .._runtime.callbacks import remember
-from .._runtime.tracing import vary_like
-from .._runtime.watch import Unwatched
 
 
 class NoDerivativeError(TypeError):

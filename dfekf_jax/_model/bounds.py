@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._compile.tracing import is_traced, namespace
 from .._data.arrays import Numbers, as_floats, first_index
-from .._runtime.tracing import is_traced, namespace
 from .covariance import Covariance, Factor, entries
 
 # A prior's mean that lies more standard deviations than this outside the bounds is a mistake.

@@ -16,8 +16,8 @@ import numpy as np
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import PyTree
 
-from .._runtime.tracing import is_traced
-from .._runtime.watch import Identity
+from .._compile.tracing import is_traced
+from .._compile.watch import Identity
 
 # Functions that capture one another are followed this far.
 _MAX_DEPTH = 4

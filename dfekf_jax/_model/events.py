@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compile.tracing import HostOrTraced, namespace
 from .._data.arrays import Numbers, as_finite, default_float
 from .._data.clock import Dates, Time, Times, keep_times
-from .._runtime.tracing import HostOrTraced, namespace
 from .functions import as_function
 
 
@@ -54,10 +54,6 @@ class Events(eqx.Module):
                 f"{len(self.times)} events, but it is {after_readings!r}."
             )
         self.after_readings = np.full(len(self.times), flags) if flags.any() else None
-
-    def __setstate__(self, fields: dict) -> None:
-        """Older pickles have no `after_readings`."""
-        self.__dict__.update({"after_readings": None} | fields)
 
     def _rows(self, name: str, given: Numbers) -> HostOrTraced:
         traced = namespace(given) is not np

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._data.timeline import Moment
+from .._compile.components import by_components
+from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Matrix
 from .bounds import Bounds, inside
-from .components import by_components
 from .events import jumps
 from .functions import call
 from .model import Model
@@ -63,7 +63,7 @@ class Maps:
         value = jax.tree.map(lambda array: array.astype(self.dtype), value)
         return self._apply("jump", getattr(self.model.events, "jump", None), (t, value), x)
 
-    def project(self, now: Moment, x: Matrix) -> tuple[Matrix, Matrix]:
+    def project(self, now: TimeAndInput, x: Matrix) -> tuple[Matrix, Matrix]:
         return self._apply("project", self.model.project, now[: 1 + (now.u is not None)], x)
 
     def _apply(

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._compile.tracing import is_traced
 from .._data.arrays import Numbers, as_finite, default_float, working_dtype
 from .._data.clock import HostFloat, Origin, Time, check_unit, read_start
 from .._runtime.devices import place_like
-from .._runtime.tracing import is_traced
 from .bounds import Bounds, as_bounds, check_prior
 from .covariance import Covariance, Factor, as_covariance, check_size, entries
 from .events import Events
@@ -120,11 +120,6 @@ class Model(eqx.Module):
             if observation_dist is None
             else as_function("observation_dist", observation_dist, "(t, z, args)")
         )
-
-    def __setstate__(self, fields: dict) -> None:
-        """Pickles of release 4d6fa09 lack four fields."""
-        newer = dict.fromkeys(("events", "bounds", "project", "observation_dist"))
-        self.__dict__.update(newer | fields)
 
     def __check_init__(self) -> None:
         if self.initial_mean.ndim != 1 or not self.initial_mean.size:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._data.timeline import Moment
+from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Compact, Flags, Vector
 from .covariance import (
     Factor,
@@ -30,7 +30,7 @@ class Noise(NamedTuple):
 
 
 class ReadingNoise(Protocol):
-    def __call__(self, now: Moment, mean: Vector, unread: Unread | None = None) -> Noise: ...
+    def __call__(self, now: TimeAndInput, mean: Vector, unread: Unread | None = None) -> Noise: ...
 
 
 def prior_of(model: Model, dtype: np.dtype, compact: bool = False) -> tuple[Vector, Compact, Flags]:

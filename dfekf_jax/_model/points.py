@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .components import Parts, join, split
+from .._compile.components import Parts, join, split
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._runtime.tracing import HostOrTraced, is_traced, namespace, replaced
+from .._compile.tracing import HostOrTraced, is_traced, namespace, replaced
 from .closures import alike, opened
 from .model import Model
 

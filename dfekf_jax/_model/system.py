@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float, PyTree
 
+from .._compile.components import Parts, by_components, join, split
 from .._compile.native.compiler import missing_support
-from .._data.timeline import Moment
+from .._compile.smoothness import is_smooth
+from .._compile.tracing import primitives_in, used_arguments
+from .._compile.unread import guard
+from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Compact, Matrix, Vector, matmul
-from .._runtime.tracing import primitives_in
 from .bounds import Bounds, inside
-from .components import Parts, by_components, join, split
 from .covariance import (
     Covariance,
     check_size,
@@ -32,8 +33,6 @@ from .maps import Maps, as_state
 from .model import Model, count_sources
 from .noise import Noise, ReadingNoise, Unread, for_all_runs, in_dtype
 from .points import Points, at_means, at_points
-from .smoothness import is_smooth
-from .unread import guard
 
 T = TypeVar("T")
 
@@ -41,7 +40,7 @@ T = TypeVar("T")
 class System:
     """The equations of a model, as the schemes and estimators use them.
 
-    `f` and `h` take one `Moment` and the parts of one state. All else has the runs last.
+    `f` and `h` take one `TimeAndInput` and the parts of one state. All else has the runs last.
     Each function is under `jit`, so that its Python runs once however often it is used.
     If it is `compact`, a diagonal diffusion stays a vector.
     `alone` is the system that takes each point by itself, which `about_centre` does not.
@@ -51,13 +50,13 @@ class System:
         self,
         model: Model,
         dtype: np.dtype,
-        now: Moment,
+        now: TimeAndInput,
         m: int | None = None,
         sources: tuple[int, ...] | None = None,
         compact: bool = False,
     ) -> None:
         self._sources, self.alone = sources, self
-        self._about_centre: Callable[[Moment, Matrix], Matrix]
+        self._about_centre: Callable[[TimeAndInput, Matrix], Matrix]
         self.model, self.dtype, self.n = model, dtype, len(model.initial_mean)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), now)
         self._example = one, jax.ShapeDtypeStruct((self.n,), dtype)
@@ -113,10 +112,9 @@ class System:
         )
         return any(self._uses(self._bind(name, lambda value: value))[-1] for name in names)
 
-    def _uses(self, fn: Callable[[Moment, Array], PyTree]) -> list[bool]:
+    def _uses(self, fn: Callable[[TimeAndInput, Array], PyTree]) -> list[bool]:
         """Whether the result depends on the time, on the input if any, and on the state."""
-        jaxpr = jax.make_jaxpr(fn)(*self._example).jaxpr
-        return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+        return used_arguments(fn, *self._example)
 
     @property
     def opaque(self) -> bool:
@@ -133,11 +131,11 @@ class System:
         both = jax.make_jaxpr(lambda now, x: (self.f(now, split(x)), self.h(now, split(x))))
         return missing_support(both(*self._example).jaxpr) is None
 
-    def _calls_back(self, fn: Callable[[Moment, Parts], Parts]) -> bool:
+    def _calls_back(self, fn: Callable[[TimeAndInput, Parts], Parts]) -> bool:
         jaxpr = jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr
         return "pure_callback" in primitives_in(jaxpr)
 
-    def drift(self, now: Moment, x: Points) -> Points:
+    def drift(self, now: TimeAndInput, x: Points) -> Points:
         if self.alone is self:
             return self._drift(now, x)
         return Points.of(self._about_centre(now, x.array))
@@ -152,27 +150,27 @@ class System:
         )
         return other
 
-    def slopes(self, now: Moment, x: Matrix) -> Matrix:
+    def slopes(self, now: TimeAndInput, x: Matrix) -> Matrix:
         """`drift` on the columns of a matrix."""
         return self.drift(now, Points.of(x)).array
 
-    def diffusion(self, now: Moment, mean: Vector) -> Compact:
+    def diffusion(self, now: TimeAndInput, mean: Vector) -> Compact:
         """`G* = G Q^½`."""
         if self.constant_g_star is not None:
             return self.constant_g_star
         return self._times_q_root(at_means(self._g, now, mean))
 
-    def active_diffusion(self, now: Moment, mean: Vector) -> Matrix:
+    def active_diffusion(self, now: TimeAndInput, mean: Vector) -> Matrix:
         """`G*` without the columns that are known to be zero."""
         g = self.diffusion(now, mean)
         return g if self._sources is None else g[:, np.array(self._sources)]
 
-    def observe(self, now: Moment, x: Matrix, unread: Unread | None = None) -> Matrix:
+    def observe(self, now: TimeAndInput, x: Matrix, unread: Unread | None = None) -> Matrix:
         """`h` on the columns of a matrix. No NaN in an `unread` component reaches a derivative."""
         if unread is None:
             return at_points(self.h, now, Points.of(x)).array
 
-        def guarded(context: tuple[Moment, Unread], parts: Parts) -> Parts:
+        def guarded(context: tuple[TimeAndInput, Unread], parts: Parts) -> Parts:
             return guard(self.h, split(context[1]), context[0], parts)
 
         return at_points(guarded, (now, unread), Points.of(x)).array
@@ -192,12 +190,14 @@ class System:
             return lambda now, mean, unread=None: constant
         fn = jax.jit(self._bind("observation_cov", lambda cov: check(in_dtype(cov, self.dtype))))
 
-        def where_defined(context: tuple[Moment, Unread], x: Array) -> tuple[Covariance, Unread]:
+        def where_defined(
+            context: tuple[TimeAndInput, Unread], x: Array
+        ) -> tuple[Covariance, Unread]:
             now, unread = context
             unused = unused_entries(fn.eval_shape(now, x), unread)
             return without_undefined(guard(fn, unused, now, x), unread)
 
-        def varying(now: Moment, mean: Vector, unread: Unread | None = None) -> Noise:
+        def varying(now: TimeAndInput, mean: Vector, unread: Unread | None = None) -> Noise:
             unread = jnp.zeros((m, 1), bool) if unread is None else unread
             cov, undefined = at_means(where_defined, (now, unread), self.maps.seen(mean))
             return Noise(*root(cov, m, compact), is_diagonal(cov), undefined)
@@ -234,11 +234,11 @@ class System:
             return g * self._q_root
         return matmul(g, self._q_root) if g.ndim == 3 else jnp.expand_dims(g, -2) * self._q_root
 
-    def _bind(self, name: str, finish: Callable[[PyTree], T]) -> Callable[[Moment, Array], T]:
+    def _bind(self, name: str, finish: Callable[[PyTree], T]) -> Callable[[TimeAndInput, Array], T]:
         """One of the model's functions, with its arguments and its result checked."""
         fn = getattr(self.model, name)
 
-        def checked(now: Moment, x: Array) -> T:
+        def checked(now: TimeAndInput, x: Array) -> T:
             return finish(
                 call(name, fn, now.t, x, self.model.args, *now[1 : 1 + (now.u is not None)])
             )
@@ -246,8 +246,8 @@ class System:
         return checked
 
     def _within_bounds(
-        self, fn: Callable[[Moment, Parts], Parts]
-    ) -> Callable[[Moment, Parts], Parts]:
+        self, fn: Callable[[TimeAndInput, Parts], Parts]
+    ) -> Callable[[TimeAndInput, Parts], Parts]:
         bounds = self.model.bounds
         if bounds is None:
             return jax.jit(fn)
@@ -255,13 +255,13 @@ class System:
         return jax.jit(lambda now, parts: fn(now, tuple(map(inside, own, parts))))
 
     def _exact_on_bounds(
-        self, g: Callable[[Moment, Array], Array]
-    ) -> Callable[[Moment, Array], Array]:
+        self, g: Callable[[TimeAndInput, Array], Array]
+    ) -> Callable[[TimeAndInput, Array], Array]:
         """Noise that vanishes on a bound must do so in derivatives too, or a path revives."""
         if (bounds := self.model.bounds) is None:
             return g
 
-        def confined(now: Moment, x: Array) -> Array:
+        def confined(now: TimeAndInput, x: Array) -> Array:
             clipped = lax.stop_gradient(self.maps.clip(x))
             exact = lax.stop_gradient(g(now, clipped))
             vanishes = (exact == 0) & ((clipped == bounds.lower) | (clipped == bounds.upper)).any()
@@ -270,7 +270,7 @@ class System:
 
         return confined
 
-    def distribution(self, now: Moment, z: Array) -> Distribution:
+    def distribution(self, now: TimeAndInput, z: Array) -> Distribution:
         """That of one run's reading."""
         dist = self._bind("observation_dist", lambda dist: dist)(now, z)
         if not hasattr(dist, "log_prob"):

@@ -15,9 +15,9 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from .._compile.tracing import namespace
 from .devices import with_sharding
 from .native import Native, in_kernel
-from .tracing import namespace
 
 T = TypeVar("T")
 Program = Callable[..., T]

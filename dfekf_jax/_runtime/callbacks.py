@@ -27,6 +27,6 @@ def reraising(call: Callable[..., T], *arguments: object) -> T:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         for cause in reversed(list(_raised)):
             quoted = f"{type(cause).__name__}: {cause}".rstrip(": ")
-            if "callback" in str(error) and quoted in str(error):
+            if quoted in str(error):
                 raise cause from None
         raise

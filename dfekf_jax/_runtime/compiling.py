@@ -14,10 +14,10 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from .._compile.settings import library_settings
+from .._compile.tracing import Static, rejoin, separate, vary_like
+from .._compile.watch import Identity, Watch
 from .callbacks import reraising
 from .limits import memory_maps_are_scarce
-from .tracing import Static, rejoin, separate, vary_like
-from .watch import Identity, Watch
 
 T = TypeVar("T")
 

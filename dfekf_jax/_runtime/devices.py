@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .tracing import is_eager
+from .._compile.tracing import is_eager
 
 T = TypeVar("T")
 

@@ -12,6 +12,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._compile.native.driver import stopping_on_interrupt
+from .._compile.tracing import Static, is_eager, rejoin, separate
 from . import native
 from .blocks import (
     WHOLE,
@@ -41,7 +42,6 @@ from .devices import (
 from .limits import count_cores, device_memory
 from .native import Native
 from .threads import in_threads, one_blas_thread
-from .tracing import Static, is_eager, rejoin, separate
 
 T = TypeVar("T")
 Lengths = Callable[[tuple], PyTree]  # see `Native`

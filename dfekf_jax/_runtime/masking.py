@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._compile.tracing import vary_like
 from .devices import on_cpu
-from .tracing import vary_like
 
 T = TypeVar("T")
 

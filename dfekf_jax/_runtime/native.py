@@ -6,18 +6,24 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import mapped_aval
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._compile import backend, selftest
-from .._compile.kernel import Conditions, Kernel, cache_token, jit_is_disabled, with_length
+from .._compile.kernel import (
+    Conditions,
+    Kernel,
+    argument_type,
+    cache_token,
+    jit_is_disabled,
+    with_length,
+)
 from .._compile.launch import Launch, all_results
 from .._compile.native.compiler import missing_support
 from .._compile.native.graph import is_static
 from .._compile.operation import Arrays
+from .._compile.tracing import Static, rejoin, separate
 from .compiling import key_of, watch_of
-from .tracing import Static, rejoin, separate
 
 T = TypeVar("T")
 Types: TypeAlias = tuple[ShapedArray, ...]
@@ -104,7 +110,7 @@ def in_kernel(
     data, static = separate(arguments)
     given = [k for k, leaf in enumerate(data) if leaf is not None]
     arrays, flags = [data[k] for k in given], [k < len(mapped) and mapped[k] for k in given]
-    types = tuple(map(_type_of, arrays, flags))
+    types = tuple(map(argument_type, arrays, flags))
     if not all(is_static(*aval.shape) for aval in types):  # `jax.export` is tracing
         return None
     general = tuple(
@@ -120,8 +126,3 @@ def in_kernel(
     along = tuple((flag,) * len(grid) for flag in [*flags, *[False] * len(closure)])
     results = Launch(kernel, grid, along, all_results(kernel), how.interruptible)(arrays + closure)
     return (jax.tree.unflatten(structure, results),)
-
-
-def _type_of(leaf: Array, is_mapped: bool) -> ShapedArray:
-    aval = jax.typeof(leaf)
-    return cast(ShapedArray, mapped_aval(aval.shape[0], 0, aval) if is_mapped else aval)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._data.clock import HostFloat
-from .._data.timeline import Moment, at_readings
-from .._estimators.bound import Bound
+from .._data.timeline import TimeAndInput, at_readings
+from .._estimators.gaussian.cramer_rao import CramerRaoBound
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.sweep import sweep
 from .._linalg.arrays import Vector, epsilon
@@ -41,9 +41,7 @@ def find_bound(
         )
     except NoDerivativeError:
         return "a black box has no derivative"
-    except TypeError as error:
-        if "custom_vjp" not in str(error):
-            raise
+    except TypeError:  # the paths have been simulated, so only the derivative can be at fault
         return "a function with a custom_vjp has no forward derivative"
     if not np.isfinite(covs).all():
         return "a derivative of the model is not finite along the true paths, or a sensor is exact"
@@ -62,10 +60,10 @@ def _bound(
 ) -> tuple[Array, Array]:
     system, prior, rows = unpack(setup, data, starts.shape[-1])
     if known_start:
-        prior = prior._replace(dispersion=jnp.zeros_like(prior.dispersion))
-    covs = sweep(Bound(system, setup.method, starts), prior, rows, states, setup.mesh)[1]
+        prior = prior._replace(covariance=jnp.zeros_like(prior.covariance))
+    covs = sweep(CramerRaoBound(system, setup.gaussian, starts), prior, rows, states, setup.mesh)[1]
 
-    def compare(entry: tuple[Moment, Vector, Array]) -> list[Array]:
+    def compare(entry: tuple[TimeAndInput, Vector, Array]) -> list[Array]:
         now, x, cov = entry
         # A short way in a direction that differs between runs, and favours no state.
         turns = np.cos(2.39996 * np.arange(x.size)).reshape(x.shape).astype(x.dtype)

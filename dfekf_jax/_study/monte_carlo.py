@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._compile.settings import library_settings
+from .._compile.tracing import replaced
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
+from .._estimators.base import BaseMethod
+from .._estimators.method import DEFAULT_METHOD, Method, check_method
 from .._inference.job import Job
 from .._inference.options import Gate, Options
-from .._inference.passes import warn_of_rounding
+from .._inference.passes import warn_of_doubts, warn_of_rounding
 from .._inference.prepare import prepare
-from .._inference.sampling import warn_of_strain
-from .._method.method import DEFAULT_METHOD, AnyMethod, Method, check_method
 from .._method.schemes import RungeKutta, Scheme
 from .._model.model import Model, check_model
 from .._runtime.compiling import compiled
@@ -27,7 +28,6 @@ from .._runtime.files import FilePath
 from .._runtime.lanes import block_size, count_workers
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
-from .._runtime.tracing import replaced
 from . import identity, processes, storage
 from .probes import Probes
 from .storage import Record
@@ -36,7 +36,7 @@ from .tally import Tally, score
 from .truth import Truth
 
 MAX_RUNS = 10**8
-# The default of release 4d6fa09, and the coarsest mesh on which models are probed.
+# The default in the oldest study files, and the coarsest mesh on which models are probed.
 _SIXTEEN = Method(scheme=RungeKutta(16))
 # Nine for its error and status, with room to grow, and once more while the file is written.
 _BYTES_FOR_A_RUN = 27
@@ -47,7 +47,7 @@ def monte_carlo(
     key: PRNGKeyArray,
     model: Model,
     times: Times,
-    methods: Mapping[str, AnyMethod] | None = None,
+    methods: Mapping[str, BaseMethod] | None = None,
     *,
     runs: int,
     truth: Model | None = None,
@@ -147,7 +147,7 @@ def monte_carlo(
     return Study(record)
 
 
-def _check_methods(methods: object) -> dict[str, AnyMethod]:
+def _check_methods(methods: object) -> dict[str, BaseMethod]:
     if not (isinstance(methods, Mapping) and methods and all(isinstance(n, str) for n in methods)):
         raise TypeError(
             f'`methods` must be a dictionary such as {{"name": Method()}}, not {methods!r}.'
@@ -173,7 +173,7 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     return -(-share // -(-share // largest))
 
 
-def _substeps(model: Model, times: Times, method: AnyMethod, options: Options) -> np.ndarray:
+def _substeps(model: Model, times: Times, method: BaseMethod, options: Options) -> np.ndarray:
     """Between each reading and the one before."""
     line = prepare(model, times, None, method, options).data.timeline
     if line.stops is None:
@@ -198,8 +198,8 @@ def _read(path: FilePath | None) -> Record | None:
     return record
 
 
-def _as_begun(methods: dict[str, AnyMethod], record: Record) -> dict[str, AnyMethod]:
-    """In a study from release 4d6fa09, the default scheme stands for the default of that time."""
+def _as_begun(methods: dict[str, BaseMethod], record: Record) -> dict[str, BaseMethod]:
+    """In a file without all the probes, the default scheme stands for `RungeKutta(16)`."""
     if Probes(record.probes).complete:
         return methods
     default = identity.describe(DEFAULT_METHOD.scheme)
@@ -281,7 +281,7 @@ def _advance(
             if (
                 name not in strained
                 and len(scores.status)
-                and warn_of_strain(job.setup.sampler, scores.strain)
+                and warn_of_doubts(job.setup.method, scores.diagnostics)
             ):
                 strained.add(name)
             begun.add(name)

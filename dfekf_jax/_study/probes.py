@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._data.timeline import Moment, at_readings, count_readings, pick
-from .._estimators.probe import Probe
+from .._data.timeline import TimeAndInput, at_readings, count_readings, pick
+from .._estimators.sampling.fingerprint import Fingerprint
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.sweep import sweep
 from .._linalg.arrays import epsilon
@@ -39,7 +39,7 @@ class Probes:
 
     @property
     def complete(self) -> bool:
-        """Release 4d6fa09 took none between readings."""
+        """The oldest files have none between readings."""
         return "path" in self.arrays
 
     def match(self, name: str, job: Job) -> bool:
@@ -82,7 +82,7 @@ def _evaluate(setup: Setup, data: Data, states: Array) -> Array:
     system, _, rows = unpack(setup, data)
     noise = system.reading_noise()
 
-    def values(entry: tuple[Moment, Array]) -> Array:
+    def values(entry: tuple[TimeAndInput, Array]) -> Array:
         now, x = entry
         all_values = (
             system.slopes(now, x[:, None]),
@@ -128,5 +128,5 @@ def _tolerance(values: np.ndarray, nudged: np.ndarray, sizes: np.ndarray) -> np.
 
 def _walk(setup: Setup, data: Data, paths: Array, signs: Array) -> Array:
     system, prior, rows = unpack(setup, data)
-    probe = Probe(system, setup.method.scheme, paths[0], signs)
+    probe = Fingerprint(system, setup.method.scheme, paths[0], signs)
     return sweep(probe, prior, rows, paths[1:], setup.mesh)[1][..., None]

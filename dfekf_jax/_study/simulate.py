@@ -6,18 +6,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._compile.tracing import is_traced, replaced
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
-from .._estimators.path import Chance, path_for
+from .._estimators.method import DEFAULT_METHOD, Method
+from .._estimators.sampling.path import RandomStream, path_for
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.options import Options
 from .._inference.prepare import prepare
 from .._inference.sweep import sweep
-from .._method.method import DEFAULT_METHOD, Method
 from .._method.schemes import Scheme
 from .._model.model import Model
 from .._runtime.devices import unplace
-from .._runtime.tracing import is_traced, replaced
 
 
 def _paths(
@@ -27,7 +27,7 @@ def _paths(
     if setup.model.bounds is not None:  # starts come from the prior itself, cut off at the bounds
         prior = setup._replace(model=replaced(setup.model, bounds=None)).prior(None, len(indices))
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-    path = path_for(system, setup.method.scheme, Chance(keys), draw_start)
+    path = path_for(system, setup.method.scheme, RandomStream(keys), draw_start)
     _, (states, ys), _ = sweep(path, prior, rows, None, setup.mesh)
     return path.start(prior).x, states, ys
 

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._inference.job import Data, Setup
 from .._inference.passes import forward
-from .._inference.sampling import Strain
 from .._linalg.arrays import diagonal, matvec, transpose
-from .._linalg.scatter import Scatter
+from .._linalg.sample_covariance import SampleCovariance
 from .._linalg.triangular import factorise
 from .bands import SPOILT_BY_GATING
 
@@ -26,27 +25,27 @@ class Scores(NamedTuple):
     nis_dof: Array
     status: Array
     imprecise: Array
-    strain: Strain | None
+    diagnostics: PyTree
 
 
 def score(setup: Setup, data: Data, states: Array) -> Scores:
     """Filter, and compare with the true `states`."""
-    track = forward(setup, data)
-    errors, innovations = track.filtered.mean - states, track.innovations
+    history = forward(setup, data)
+    errors, innovations = history.filtered.mean - states, history.innovations
 
     def normalise(entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        error, dispersion = entry
-        if isinstance(dispersion, Scatter) and dispersion.columns is not None:
+        error, covariance = entry
+        if isinstance(covariance, SampleCovariance) and covariance.columns is not None:
             # Few members span a subspace, and only the error within it can be judged.
-            _, basis, inverse = factorise(transpose(dispersion.columns), 0)
+            _, basis, inverse = factorise(transpose(covariance.columns), 0)
             error, inverse = matvec(basis, error), transpose(inverse)
-        elif isinstance(dispersion, Scatter):
-            inverse = factorise(dispersion.root(), 0)[2]
+        elif isinstance(covariance, SampleCovariance):
+            inverse = factorise(covariance.root(), 0)[2]
         else:
-            inverse = factorise(setup.method.form.factor(dispersion), 0)[2]
+            inverse = factorise(setup.method.form.factor(covariance), 0)[2]
         return jnp.sum(matvec(inverse, error) ** 2, axis=0), jnp.sum(diagonal(inverse) > 0, axis=0)
 
-    nees, nees_dof = jax.lax.map(normalise, (errors, track.filtered.dispersion))
+    nees, nees_dof = jax.lax.map(normalise, (errors, history.filtered.covariance))
     nis, nis_dof = (
         jnp.nan_to_num(innovations.distance, nan=0),
         jnp.sum(~jnp.isnan(innovations.value), axis=1),
@@ -62,9 +61,9 @@ def score(setup: Setup, data: Data, states: Array) -> Scores:
         nees_dof,
         nis,
         nis_dof,
-        track.verdict.status,
-        track.verdict.imprecise,
-        track.verdict.strain,
+        history.summary.status,
+        history.summary.imprecise,
+        history.summary.diagnostics,
     )
 
 

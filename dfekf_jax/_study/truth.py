@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._compile.tracing import replaced
 from .._data.clock import Times
-from .._data.timeline import Moment, at_readings
+from .._data.timeline import TimeAndInput, at_readings
+from .._estimators.method import Method
 from .._inference.job import Data, Setup, unpack
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.options import Options
 from .._inference.prepare import prepare
-from .._method.method import Method
 from .._method.schemes import RungeKutta, Scheme
 from .._method.transforms import DerivativeFree, Jacobian
 from .._model.model import Model
-from .._runtime.tracing import replaced
 from .bound import find_bound, ruled_out
 from .probes import nudge
 from .simulate import draw_runs
@@ -105,7 +105,7 @@ def _jacobians(setup: Setup, data: Data, states: Array) -> Array:
     units = jnp.abs(states).max(axis=0)
     units = jnp.where(units > 0, units, 1)
 
-    def jacobian(entry: tuple[Moment, Array]) -> Array:
+    def jacobian(entry: tuple[TimeAndInput, Array]) -> Array:
         now, x = entry
         directions = jnp.eye(len(x), dtype=x.dtype)[..., None] * units / 30
         _, change = setup.method.transform.push(lambda x: system.slopes(now, x), x, directions)

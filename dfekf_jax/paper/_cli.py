@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from .._method.method import Method
+from .._estimators.method import Method
 from .._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
 from .._study.monte_carlo import monte_carlo
 from .._study.study import Study
@@ -83,7 +83,7 @@ def _study(options: argparse.Namespace, cells: list[_report.Cell]) -> None:
     gammas = dict.fromkeys(options.gamma or (_QUICK_GAMMAS if options.quick else GAMMAS))
     named = methods(options.euler_substeps, options.ito_substeps) | {_report.DEFAULT: Method()}
     chosen = {name: method for name, method in named.items() if name in options.filters}
-    # The paper's filters have files of their own, as they had in release 4d6fa09.
+    # The paper's filters have files of their own, which older studies resume from.
     default = {name: chosen.pop(name) for name in [_report.DEFAULT] if name in chosen}
     groups = [group for group in (chosen, default) if group]
     meshes = options.euler_substeps, options.ito_substeps, options.truth, options.truth_substeps

@@ -1,7 +1,7 @@
 """The paper's fourteen filters, by name."""
 
+from .._estimators.method import Method
 from .._method.forms import SVD, Cholesky, Conventional
-from .._method.method import Method
 from .._method.schemes import EulerMaruyama, ItoTaylor
 from .._method.transforms import Cubature, DerivativeFree, Jacobian
 

@@ -140,7 +140,7 @@ def test_a_bolus_and_an_infusion_at_one_time_have_their_own_gradients(order):
 def test_a_coupling_of_zero_into_a_state_whose_variance_has_decayed(transform, unit):
     times, ys = np.arange(1.0, 9), np.cos(np.arange(8.0))
 
-    def likelihood(coupling):
+    def likelihood(coupling, transform):
         def drift(t, x, args):
             return jnp.array([-5 * x[0] + coupling * unit * x[1], -0.2 * jnp.sin(x[1])])
 
@@ -154,8 +154,8 @@ def test_a_coupling_of_zero_into_a_state_whose_variance_has_decayed(transform, u
         )
         return dk.log_likelihood(model, times, ys, dk.Method(transform))
 
-    rise = jax.vmap(likelihood)(jnp.array([-0.02, 0.02]))
-    close(jax.grad(likelihood)(0.0), (rise[1] - rise[0]) / 0.04, rtol=0.02)
+    rise = jax.vmap(lambda c: likelihood(c, dk.Jacobian()))(jnp.array([-1e-3, 1e-3]))
+    close(jax.grad(likelihood)(0.0, transform), (rise[1] - rise[0]) / 2e-3, atol=2e-3)
 
 
 def test_the_entries_of_an_ill_conditioned_factor_keep_their_derivatives():

@@ -105,7 +105,9 @@ def test_a_corner_between_the_mean_and_its_sample_points(gap, side):
     def table(t, x, side):
         return jnp.interp(side * x, jnp.array([0.0, 1]), jnp.array([3, 4.2]))
 
-    model = base(observation=table, initial_mean=side * (1 + gap), initial_cov=0.09, args=1.0 * side)
+    model = base(
+        observation=table, initial_mean=side * (1 + gap), initial_cov=0.09, args=1.0 * side
+    )
     ours, exact = (dk.filter(model, [0], [3.6], dk.Method(t)) for t in TRANSFORMS)
     close(ours.means, exact.means, atol=1e-6)
 

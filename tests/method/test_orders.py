@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dfekf_jax as dk
-from dfekf_jax._data.timeline import Interval, Moment
+from dfekf_jax._data.timeline import Interval, TimeAndInput
 from dfekf_jax._model.system import System
 
 from ..models import SPRING, TIMES, YS, bent_model, close, linear, spring
@@ -99,10 +99,10 @@ def test_strong_order_on_one_brownian_path(scheme, order):
         )
 
     @jax.jit
-    def advance(x, length, normals):
-        now = Moment(jnp.zeros(1), None)
-        stage = scheme.stage(Interval(now, None, length[None], jnp.ones(1, int)), 0)
-        change, _ = scheme.sample_step(System(model, x.dtype, now), stage, x)
+    def time_update(x, length, normals):
+        now = TimeAndInput(jnp.zeros(1), None)
+        substep = scheme.substep(Interval(now, None, length[None], jnp.ones(1, int)), 0)
+        change, _ = scheme.sample_step(System(model, x.dtype, now), substep, x)
         return x + change.shift + (change.noise * normals[: change.noise.shape[1]]).sum(1)
 
     errors = []
@@ -111,7 +111,7 @@ def test_strong_order_on_one_brownian_path(scheme, order):
         for i in range(count):
             piece = path[i * width : (i + 1) * width + 1] - path[i * width]
             first, area = piece[-1] / d**0.5, np.trapezoid(piece, dx=1 / fine, axis=0)
-            x = advance(x, d, np.array([first, (2 * area / d**1.5 - first) * 3**0.5]))
+            x = time_update(x, d, np.array([first, (2 * area / d**1.5 - first) * 3**0.5]))
         errors.append(np.sqrt(np.mean((x[0] - exact) ** 2)))
     assert orders(errors).mean() == pytest.approx(order, abs=0.15)
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dfekf_jax._model.components import by_components, join, split
+from dfekf_jax._compile.components import by_components, join, split
 
 from ..models import close
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from dfekf_jax._runtime.loop import loop
+from dfekf_jax._compile.loop import loop
 
 from ..models import close
 

@@ -1,0 +1,131 @@
+"""Telling concrete values from traced ones, and data from structure."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import NamedTuple, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state, subjaxprs
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+# A NumPy array where the values are concrete, and a JAX array where they are traced.
+HostOrTraced: TypeAlias = np.ndarray | Array
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager() -> bool:
+    """Whether no transformation is in progress. A closure can hide tracers from `is_traced`."""
+    return get_opaque_trace_state() == _eager_state()
+
+
+@functools.cache
+def _eager_state() -> object:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
+
+
+def namespace(*values: object) -> ModuleType:
+    """NumPy for concrete values, which keeps them in float64 and on the host; otherwise JAX's."""
+    return jnp if is_traced(values) else np
+
+
+class Static(NamedTuple):
+    """All of a pytree but its arrays and floats, which are None among the leaves."""
+
+    structure: PyTreeDef
+    leaves: tuple[object, ...]
+
+
+def _is_data(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | float)
+
+
+def separate(tree: PyTree) -> tuple[list, Static]:
+    """Split a pytree into its arrays and floats, and the rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    data = [leaf if _is_data(leaf) else None for leaf in leaves]
+    rest = tuple(leaf if kept is None else None for leaf, kept in zip(leaves, data, strict=True))
+    return data, Static(structure, rest)
+
+
+def rejoin(data: list, static: Static) -> PyTree:
+    leaves = (b if a is None else a for a, b in zip(data, static.leaves, strict=True))
+    return jax.tree.unflatten(static.structure, leaves)
+
+
+def hoist(
+    fn: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[Callable[[list[Array]], list[Array]], list[Array], Jaxpr, PyTreeDef]:
+    """`fn` on a list of all the arrays that it reads, closures included, as a custom rule needs it.
+
+    Returns that function, the list, its jaxpr, and the structure of the result.
+    """
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+
+    def flat(arrays: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, arrays[:count], *arrays[count:])
+
+    return flat, [*closed.consts, *jax.tree.leaves(arguments)], jaxpr, jax.tree.structure(shapes)
+
+
+def used_arguments(fn: Callable[..., PyTree], *arguments: PyTree) -> list[bool]:
+    """For each leaf of the arguments, whether the result depends on it."""
+    jaxpr = jax.make_jaxpr(fn)(*arguments).jaxpr
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+
+
+def type_of(atom: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
+
+
+def primitives_in(jaxpr: Jaxpr) -> Iterator[str]:
+    yield from (equation.primitive.name for equation in jaxpr.eqns)
+    for inner in subjaxprs(jaxpr):
+        yield from primitives_in(inner)
+
+
+def vary_like(tree: T, *others: PyTree) -> T:
+    """Inside `shard_map`, mark `tree` as varying over every mesh axis that any of `others` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes_of(leaf: Array) -> frozenset[str]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves(others)))
+    return jax.tree.map(lambda a: jax.lax.pcast(a, tuple(axes - axes_of(a)), to="varying"), tree)
+
+
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
+def replaced(module: T, **changes: object) -> T:
+    """A module with some fields changed. It runs no checks, which would slow an online step."""
+    kind: type = type(module)
+    fields = vars(module) | changes
+    return unchecked(kind, *(fields[name] for name in _field_names(kind)))
+
+
+def unchecked(kind: type[T], *values: object) -> T:
+    """A module from the values of all its fields, likewise."""
+    module = object.__new__(kind)
+    fields = dict(zip(_field_names(cast(type, kind)), values, strict=True))
+    object.__setattr__(module, "__dict__", fields)
+    return module

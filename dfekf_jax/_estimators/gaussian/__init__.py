@@ -1,0 +1,1 @@
+"""The estimators that carry a mean and a covariance."""

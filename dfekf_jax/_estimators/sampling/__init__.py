@@ -1,0 +1,1 @@
+"""The estimators that carry simulated paths: `simulate`, the EnKF and the particle filter."""
