@@ -7,6 +7,7 @@ nav:
   - methods.md
   - estimators.md
   - fitting.md
+  - populations.md
   - pipelines.md
   - studies.md
   - Worked examples:

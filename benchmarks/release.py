@@ -3,11 +3,13 @@
 Each case of `cases.py` runs in new processes, in turn for the two. The best of two rounds counts.
 """
 
+import contextlib
 import json
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -35,26 +37,36 @@ def child(name: str, folder: str) -> None:
     print(json.dumps([first, min(times), peak_megabytes(), float(value)]))
 
 
-def measure(tree: Path, name: str, folder: str) -> list[float]:
-    command = [sys.executable, "-m", "benchmarks.release", "--child", name, folder]
-    output = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1]) or measure(tree, name, folder)
-
-
-def main(revision: str, *names: str) -> None:
-    print(machine(), "\n\nEach pair is this checkout, then", revision)
-    print("\n| Case | First call, s | Ratio | Later calls, ms | Ratio | Peak, MB | Difference |")
-    print("|---" * 7 + "|")
+@contextlib.contextmanager
+def checkout(revision: str) -> Iterator[Path]:
+    """That revision in a temporary folder, with this checkout's benchmarks."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
             ["git", "archive", revision], cwd=ROOT, check=True, capture_output=True
         )
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"), dirs_exist_ok=True)
+        yield Path(folder)
+
+
+def in_tree(tree: Path, module: str, *arguments: str) -> list:
+    """The JSON on the last line that a benchmark prints, run on the package in that folder."""
+    command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
+    output = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def measure(tree: Path, name: str, folder: Path) -> list[float]:
+    return in_tree(tree, "release", "--child", name, str(folder)) or measure(tree, name, folder)
+
+
+def main(revision: str, *names: str) -> None:
+    print(machine(), "\n\nEach pair is this checkout, then", revision)
+    print("\n| Case | First call, s | Ratio | Later calls, ms | Ratio | Peak, MB | Difference |")
+    print("|---" * 7 + "|")
+    with checkout(revision) as folder:
         for name in names or CASES:
-            rounds = [
-                [measure(tree, name, folder) for tree in (ROOT, Path(folder))] for _ in range(2)
-            ]
+            rounds = [[measure(tree, name, folder) for tree in (ROOT, folder)] for _ in range(2)]
             first, later, peak, value = np.min(rounds, axis=0).T
             print(
                 f"| {name.replace('_', ' ')} | {first[0]:.1f}, {first[1]:.1f} "

@@ -21,6 +21,8 @@ from ._inference.status import FilterError
 from ._learning.alpha import tune_alpha
 from ._learning.fit import fit
 from ._learning.mesh import choose_mesh
+from ._learning.mixed.fit import fit_mixed
+from ._learning.mixed.result import MixedResult
 from ._learning.profile import Profile
 from ._learning.result import FitResult
 from ._method.exponential import Exponential
@@ -56,6 +58,7 @@ __all__ = [
     "ItoTaylor",
     "Jacobian",
     "Method",
+    "MixedResult",
     "Model",
     "NegativeBinomial",
     "Normal",
@@ -78,6 +81,7 @@ __all__ = [
     "filter",
     "filter_batch",
     "fit",
+    "fit_mixed",
     "forecast",
     "init",
     "log_likelihood",

@@ -15,6 +15,7 @@ RESULTS = [
     "FilterResult",
     "FitResult",
     "Forecast",
+    "MixedResult",
     "Profile",
     "SmoothResult",
     "State",

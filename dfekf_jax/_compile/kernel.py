@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, cast
 
@@ -16,6 +17,7 @@ from jax.sharding import AbstractMesh
 from jaxtyping import Array
 
 from . import backend
+from .forward import forward_only
 from .native import driver, machine
 from .native.compiler import to_source
 from .native.graph import Size, is_static
@@ -32,16 +34,19 @@ class Conditions(NamedTuple):
     x64: bool
     mesh: AbstractMesh
     cores: int
+    forward_only: bool
 
     @classmethod
     def now(cls, cores: int) -> "Conditions":
-        return cls(backend.current(), jax.enable_x64.value, jax.sharding.get_abstract_mesh(), cores)
+        mesh = jax.sharding.get_abstract_mesh()
+        return cls(backend.current(), jax.enable_x64.value, mesh, cores, forward_only.value)
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
         """For tracing inside the kernel, where a call needs no kernel of its own."""
         mesh = jax.sharding.use_abstract_mesh(self.mesh)
-        with backend.backend("xla"), jax.enable_x64(self.x64), mesh, library_settings():
+        modes = jax.enable_x64(self.x64), forward_only(self.forward_only)
+        with backend.backend("xla"), modes[0], modes[1], mesh, library_settings():
             yield
 
 
@@ -160,6 +165,20 @@ class Kernel:
         results = [self.results[k].to_tangent_aval() for k in used]
         key = "jvp", moving, used
         return self._derive(key, jvp, types=types, known_results=results, tangent_of=(moving, used))
+
+    def with_tangent(self, moving: Positions, used: Positions) -> "Kernel":
+        """`tangent`, with the results that are `used` before the tangents of their floats."""
+        count, floats = len(self.types), [is_inexact(self.results[k]) for k in used]
+
+        def jvp(arrays: Arrays) -> Arrays:
+            part = self._of(arrays[:count], moving, used)
+            results, slopes = jax.jvp(part, ([arrays[k] for k in moving],), (arrays[count:],))
+            return [*results, *itertools.compress(slopes, floats)]
+
+        types = [*self.types, *(self.types[k].to_tangent_aval() for k in moving)]
+        results = [self.results[k] for k in used]
+        results += [aval.to_tangent_aval() for aval in itertools.compress(results, floats)]
+        return self._derive(("both", moving, used), jvp, types=types, known_results=results)
 
     def cotangent(self, moving: Positions, used: Positions) -> "Kernel":
         """From the arguments and the cotangents of the results `used`, those of the `moving`."""

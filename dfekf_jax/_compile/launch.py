@@ -93,15 +93,21 @@ def _evaluate(*arrays: Array, launch: Launch) -> Arrays:
 
 
 def _jvp(primals: Arrays, tangents: list, *, launch: Launch) -> tuple[Arrays, list]:
-    """A second kernel gives the tangents. It repeats the first one's work, and shares no memory."""
-    kernel, results = launch.kernel, launch(primals)
+    """A second kernel gives the tangents. It repeats the first one's work, and shares no memory.
+
+    Where reverse mode is ruled out, one kernel gives both.
+    """
+    kernel = launch.kernel
     is_moving = [not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents]
     moving = tuple(k for k, moves in enumerate(is_moving) if moves)
     used = tuple(k for k in launch.used if moving and is_inexact(kernel.results[k]))
     mapped = *launch.mapped, *(launch.mapped[k] for k in moving)
-    found = launch.of(kernel.tangent(moving, used), mapped)(
-        [*primals, *(tangents[k] for k in moving)]
-    )
+    arguments = [*primals, *(tangents[k] for k in moving)]
+    if kernel.conditions.forward_only and moving:
+        both = launch.of(kernel.with_tangent(moving, launch.used), mapped)(arguments)
+        results, found = both[: len(launch.used)], both[len(launch.used) :]
+    else:
+        results, found = launch(primals), launch.of(kernel.tangent(moving, used), mapped)(arguments)
     by_position = dict(zip(used, found, strict=True))
     return results, [
         by_position[k] if k in by_position else ad.Zero(jax.typeof(result).to_tangent_aval())

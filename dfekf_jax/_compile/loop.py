@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .forward import forward_only
 from .operation import Arrays, Operation, Tangents, linear, with_changes
 from .tracing import hoist, vary_like
 
@@ -42,6 +43,13 @@ def loop(
     on while any member is running, so a turn must leave the others as they are.
     """
     control, state = vary_like((control, state), control, state)
+    if forward_only.value:
+
+        def once(carry: tuple[Control, State]) -> tuple[Control, State]:
+            control, state, _, _ = turn(*carry)
+            return lax.stop_gradient(control), state
+
+        return lax.while_loop(lambda c: eqxi.unvmap_any(running(c[0])), once, (control, state))
     flat_turn, turn_inputs, _, outputs = hoist(turn, control, state)
     controls, states, moves, _ = (child.num_leaves for child in outputs.children())
     move = jax.eval_shape(lambda: outputs.unflatten(flat_turn(turn_inputs)))[2]

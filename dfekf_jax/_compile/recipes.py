@@ -1,15 +1,21 @@
 """A small function recorded as a jaxpr, so that equal code on other numbers shares a program."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from .watch import Identity, Unwatched
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,22 +31,44 @@ class _Steps(Unwatched):
         return hash(self.key)
 
 
-def record(fn: Callable[[Array], PyTree], x: np.ndarray) -> Callable[[Array], PyTree]:
+def record(fn: Callable[[T], PyTree], x: PyTree) -> Callable[[T], PyTree]:
     """`fn` as a pytree. Every number that it used, and each concrete result, is a leaf."""
     found = []
 
-    def traced_leaves(x: Array) -> list[Array]:
+    def traced_leaves(x: T) -> list[Array]:
         result = fn(x)
         found.append(jax.tree.map(lambda a: ... if isinstance(a, jax.core.Tracer) else a, result))
         return [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.core.Tracer)]
 
     jaxpr, constants = _without_literals(jax.make_jaxpr(traced_leaves)(x))
-    steps = _Steps(lambda constants, x: jax.core.eval_jaxpr(jaxpr, constants, x), _key(jaxpr))
+    steps = _Steps(functools.partial(jax.core.eval_jaxpr, jaxpr), _key(jaxpr))
     return jax.tree_util.Partial(_replay, steps, constants, found[0])
 
 
-def _replay(steps: _Steps, constants: list, frame: PyTree, x: Array) -> PyTree:
-    results = iter(steps.fn(constants, x))
+def dependence(fn: Callable[[tuple], PyTree], arguments: tuple) -> list[tuple[bool, ...]]:
+    """For each leaf of the result, whether it depends on each of the arguments."""
+    is_traced: list[bool] = []
+
+    def traced_leaves(arguments: tuple) -> list[Array]:
+        leaves = jax.tree.leaves(fn(arguments))
+        is_traced.extend(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        return list(itertools.compress(leaves, is_traced))
+
+    jaxpr = jax.make_jaxpr(traced_leaves)(arguments).jaxpr
+    rows, structure = (
+        iter(np.eye(len(jaxpr.outvars), dtype=bool).tolist()),
+        jax.tree.structure(arguments),
+    )
+
+    def of_next() -> tuple[bool, ...]:
+        used = jax.tree.unflatten(structure, dce_jaxpr(jaxpr, next(rows))[1])
+        return tuple(any(jax.tree.leaves(flags)) for flags in used)
+
+    return [of_next() if flag else (False,) * len(arguments) for flag in is_traced]
+
+
+def _replay(steps: _Steps, constants: list, frame: PyTree, x: PyTree) -> PyTree:
+    results = iter(steps.fn(constants, *jax.tree.leaves(x)))
     return jax.tree.map(lambda leaf: next(results) if leaf is ... else leaf, frame)
 
 

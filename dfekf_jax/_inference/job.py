@@ -1,5 +1,6 @@
 """A job: what compiled code needs in order to run a program over one series or many."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -50,6 +51,7 @@ class Setup(NamedTuple):
     interpolate: bool = False
     sources: tuple[int, ...] | None = None
     devices: jax.sharding.Mesh | None = None  # among which members are shared out
+    rebuild: Callable[[PyTree], Model] | None = None  # makes a run's model from its `numbers`
 
     @property
     def large(self) -> bool:
@@ -136,7 +138,8 @@ def _one_by_one(program: Callable[..., T], setup: Setup, *data: PyTree, **shared
         )
         first, *rest = jax.tree.unflatten(structure, mixed)
         numbers = jax.tree.map(lambda a: a[..., 0], first.numbers)
-        model = setup.model if numbers is None else with_numbers(setup.model, numbers)
+        make = setup.rebuild or functools.partial(with_numbers, setup.model)
+        model = setup.model if numbers is None else make(numbers)
         result = program(setup._replace(model=model), first._replace(numbers=None), *rest, **shared)
         return jax.tree.map(lambda a: a[..., 0], result)
 

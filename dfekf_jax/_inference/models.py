@@ -1,6 +1,7 @@
 """One Model or a list of them, as compiled code takes it: its numbers, events and start apart."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +14,15 @@ from .._model.events import jumps
 from .._model.model import Model, check_model
 from .._model.several import stack_models
 from .options import Models
+
+
+class Timing(NamedTuple):
+    """Each run's own start and events, `[runs, …]`. None stands for the dates of the one Model."""
+
+    start: HostOrTraced | None  # NaN for the first time
+    event_times: HostOrTraced | None  # padded with infinity
+    event_values: PyTree
+    after_readings: np.ndarray
 
 
 def shared_model(model: Models) -> tuple[Model, PyTree]:

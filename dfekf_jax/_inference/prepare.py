@@ -35,7 +35,7 @@ from .._runtime.devices import Place, all_free_devices, find_place, on_cpu
 from .._runtime.limits import check_memory
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
 from .mesh import bounded_by, count_substeps, lay_out
-from .models import event_table, shared_model, start_of_all, timeless
+from .models import Timing, event_table, shared_model, start_of_all, timeless
 from .options import Gate, Models, Options, read_gate
 from .repeats import OnlineStep
 from .state import State
@@ -58,6 +58,7 @@ def prepare(
     runs: int | None = None,
     times_name: str = "times",
     at: Times | None = None,
+    timing: Timing | None = None,
 ) -> Job:
     """`ys` may be None where nothing is read. Only a `batch` may have a list of models."""
     state, given_inputs, input_times = options.state, options.inputs, options.input_times
@@ -80,6 +81,8 @@ def prepare(
             raise ValueError(f"`model` is a list of {len(models)}, but `ys` has {runs} series.")
     resumed, carried = (None, None) if state is None else open_state(state, runs)
     start, origin = start_of_all(models) if state is None else (state.t, state._origin)
+    if timing is not None and timing.start is not None and state is None:
+        start = timing.start
     unit = setup.model.time_unit
     schedule = read_schedule(times_name, times, start, origin, unit, runs)
     if readings is not None:
@@ -110,6 +113,9 @@ def prepare(
             knots, seen = of_readings, queries.seen
     rows, stops, scheme = schedule, None, method.scheme
     events, values, late = event_table(models, schedule.origin)
+    if timing is not None and events is not None:
+        events = events if timing.event_times is None else timing.event_times
+        values, late = timing.event_values, timing.after_readings
     if events is not None or knots is not None:
         timed = np.zeros(1, bool) if state is None else ~namespace(start).isnan(start).reshape(-1)
         if inputs is not None and isinstance(carried, Single):

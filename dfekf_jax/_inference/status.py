@@ -21,7 +21,7 @@ class FilterError(RuntimeError):
     """A run broke down, and `throw` was true."""
 
 
-def _advice(cause: Status, method: BaseMethod) -> str:
+def advice_for(cause: Status, method: BaseMethod) -> str:
     """The status's message, and the remedies that this method leaves open."""
     if cause == Status.SINGULAR_INNOVATION and method.form != Cholesky():
         return f"{cause.message} Or use form=Cholesky(), which withstands the most rounding."
@@ -41,14 +41,14 @@ def raise_on_failure(value: T, status: Array, failed_at: Array, method: BaseMeth
         where = f" of run {run}" if status.ndim else ""
         raise FilterError(
             f"The filter failed at reading {np.ravel(failed_at)[run]}{where} ({cause.name}). "
-            f"{_advice(cause, method)} With throw=False the failure comes back in the result."
+            f"{advice_for(cause, method)} With throw=False the failure comes back in the result."
         )
     return value
 
 
 @library_settings()
 def _checked_when_run(value: T, status: Array, method: BaseMethod) -> T:
-    code, messages = status.max(), [_advice(cause, method) for cause in Status]
+    code, messages = status.max(), [advice_for(cause, method) for cause in Status]
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return eqx.branched_error_if(value, code != 0, code, messages)
     # Equinox cannot pass on values that vary between shards, so they wait for one that does not.

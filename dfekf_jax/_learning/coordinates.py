@@ -1,6 +1,6 @@
 """A pytree of parameters as one vector, in which the positive ones are logarithms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._compile.tracing import HostOrTraced
-from .._data.arrays import as_finite, as_floats, working_dtype
+from .._data.arrays import as_finite, as_floats, default_float, working_dtype
 
 # An array with more entries than this, such as a layer's weights, is taken to have one unit.
 _FEW = 8
@@ -49,7 +49,7 @@ def filled(template: PyTree, values: HostOrTraced, rest: bool = True) -> PyTree:
 
 def flattened(params: PyTree) -> np.ndarray:
     fitted = filter(eqx.is_inexact_array, jax.tree.leaves(params))
-    return np.concatenate([np.asarray(leaf, np.float64).ravel() for leaf in fitted])
+    return np.concatenate([[], *(np.asarray(leaf, np.float64).ravel() for leaf in fitted)])
 
 
 def name_entries(params: PyTree) -> list[tuple[str, str]]:
@@ -64,10 +64,21 @@ def name_entries(params: PyTree) -> list[tuple[str, str]]:
     return names
 
 
+class Extra(NamedTuple):
+    """A scalar that is searched after the user's parameters."""
+
+    name: str
+    start: float
+    positive: bool
+    limits: tuple[float | None, float | None] = (None, None)
+
+
 class Coordinates:
     """The vector `z` that is searched, and the way from it to the user's values."""
 
-    def __init__(self, params: PyTree, positive: PyTree, bounds: PyTree) -> None:
+    def __init__(
+        self, params: PyTree, positive: PyTree, bounds: PyTree, extra: Sequence[Extra] = ()
+    ) -> None:
         params = jax.tree.map(_as_float, params, is_leaf=lambda node: isinstance(node, eqx.Module))
         self.template = jax.tree.map(_as_array, params)
         named = jax.tree.leaves_with_path(self.template)
@@ -76,6 +87,11 @@ class Coordinates:
             _describe("params" + jax.tree_util.keystr(path), leaf, log, limits)
             for (path, leaf), log, limits in leaves
             if eqx.is_inexact_array(leaf)
+        ]
+        self._extra = [(entry.name, entry.name) for entry in extra]
+        columns += [
+            _describe(name, np.array(start, default_float()), np.array(log), limits)
+            for name, start, log, limits in extra
         ]
         if not sum(len(column[0]) for column in columns):
             raise ValueError("`params` holds no floating-point number to fit.")
@@ -87,6 +103,10 @@ class Coordinates:
         self.start = self._coordinates(values)
         ends = map(self._coordinates, self.limits)
         self.box = Box(next(ends), next(ends), self.logs, np.where(self.logs, 1, scales))
+
+    def names(self) -> list[tuple[str, str]]:
+        """As `name_entries` gives them."""
+        return name_entries(self.template) + self._extra
 
     def _coordinates(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):

@@ -1,7 +1,7 @@
 """Ways downhill that keep to a box, and step back from points at which the filter fails.
 
 SciPy's minimisers stop at an infinite loss, and keep to a box only in its own axes, whereas these
-search in whichever frame the curvature has shown to be round.
+are preconditioned by the Hessian.
 """
 
 import collections
@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._data.arrays import default_float
 from .._runtime.compiling import compiled
 from .coordinates import Box
 from .objective import Objective, Point
-from .problem import Problem, Share, loss
+from .problem import Loss, Share
 
 # Step control and float32 leave the loss rough by this much, though its gradient is smooth.
 _ROUGHNESS = 1e-3
@@ -124,12 +124,14 @@ def _update(
     optimiser: optax.GradientTransformation,
     state: optax.OptState,
     point: tuple[Array, Array, Array],
-    problem: Problem,
+    problem: Loss,
+    memory: PyTree,
     logs: Array,
 ) -> tuple:
     def value(z: Array) -> Array:
         values = jnp.where(logs, jnp.exp(jnp.where(logs, z, 0)), z)
-        return loss(values, problem, Share(np.int32(0), np.False_, None, True))[0].astype(z.dtype)
+        whole = Share(np.int32(0), np.False_, None, True)
+        return problem.loss(values, whole, memory)[0].astype(z.dtype)
 
     z, total, gradient = point
     update = optax.with_extra_args_support(optimiser).update
@@ -144,7 +146,7 @@ def follow(
     state = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
     while True:
         here = tuple(np.asarray(part, default_float()) for part in point[:3])
-        move, state = _update(optimiser, state, here, objective.problem, box.logs)
+        move, state = _update(optimiser, state, here, objective.problem, objective.memory, box.logs)
         ends = ((point.z + np.asarray(move) / 2**k).clip(box.lower, box.upper) for k in range(40))
         reached = next((trial for trial in map(objective, ends) if np.isfinite(trial.loss)), None)
         if reached is None:

@@ -20,9 +20,9 @@ from .._inference.passes import report, warn_if_astray, warn_of_rounding
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
 from .checks import check_innovations, check_mesh
-from .coordinates import Coordinates, filled, name_entries
+from .coordinates import Coordinates, filled
 from .curvature import sharpened, unidentified
-from .objective import Objective
+from .objective import Objective, Point
 from .problem import FIT_BY_OPTAX, Build, built, job_for, pose, refuse_gate
 from .result import FitResult, Live, Spread
 from .search import Search
@@ -61,7 +61,7 @@ def fit(
         positive: The keys or attribute names of parameters that must stay positive, or a pytree of
             booleans. They are searched by their logarithms.
         log_prior: Maps parameters to a term that is added to the log-likelihood.
-        optimiser: Any Optax optimiser. The default is L-BFGS, guided by the curvature.
+        optimiser: Any Optax optimiser. The default is L-BFGS, preconditioned by the Hessian.
         steps: The most steps to take.
         stderr: Whether to compute standard errors. By default they are, for up to 50 parameters.
         progress: Whether to show a progress bar on a terminal.
@@ -72,9 +72,7 @@ def fit(
     refuse_gate(options)
     require_gaussian("fit", method, FIT_BY_OPTAX)
     steps, space = as_count("steps", steps), Coordinates(params, positive, bounds)
-    count = len(space.start)
-    if stderr:
-        _check_size(count)
+    check_size(len(space.start), stderr)
 
     def job_of(model: Models, method: Method) -> Job:
         return job_for(model, times, ys, method, options)
@@ -84,32 +82,19 @@ def fit(
         build, space.template, values.astype(default_float()), log_prior, method, job_of
     )
     objective = Objective(problem, facts, space)
-    with progress_bar(steps, progress) as show:
-        start = objective(space.start)
-        if not np.isfinite(start.loss):
-            job = job_of(
-                *built(build, filled(space.template, values), method)
-            )  # which may name the fault
-            summary = objective.details(start).summary
-            report(
-                job,
-                None,
-                summary if job.runs else pick(summary, 0),
-                throw=True,
-            )
-            raise ValueError(
-                "At the starting `params`, the log-prior or the gradient is not finite."
-            )
-        search = Search(objective, start, steps, show)
-        search.run(optimiser, stderr or (None if count <= _MAX_CONFIRMED else False))
-        wanted = count <= _MAX_FOR_STDERR if stderr is None else stderr
-        if wanted and search.converged and search.shape is not None:
-            search.shape = sharpened(objective, search.point, search.shape)
-    best = filled(space.template, space.values(search.point.z))
-    return _conclude(search, best, built(build, best, method)[0], wanted)
+
+    def explain(start: Point) -> None:
+        job = job_of(*built(build, filled(space.template, values), method))  # may name the fault
+        summary = objective.details(start).summary
+        report(job, None, summary if job.runs else pick(summary, 0), throw=True)
+
+    fields = conclude(maximise(objective, optimiser, steps, stderr, progress, explain), stderr)
+    return FitResult(**fields, model=built(build, fields["params"], method)[0])
 
 
-def _check_size(count: int) -> None:
+def check_size(count: int, stderr: bool | None) -> None:
+    if not stderr:
+        return
     remedy = "Leave `stderr` out, or fit fewer parameters."
     if count > _MAX_MEASURED:
         raise ValueError(
@@ -118,20 +103,46 @@ def _check_size(count: int) -> None:
     check_memory(80 * count**2, {"parameters with `stderr`": count}, remedy, on_host=True)
 
 
-def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> FitResult:
-    objective, point, shape, space = (
-        search.objective,
-        search.point,
-        search.shape,
-        search.objective.space,
-    )
+def _wants_errors(space: Coordinates, stderr: bool | None) -> bool:
+    return len(space.start) <= _MAX_FOR_STDERR if stderr is None else stderr
+
+
+def maximise(
+    objective: Objective,
+    optimiser: optax.GradientTransformation | None,
+    steps: int,
+    stderr: bool | None,
+    progress: bool,
+    explain: Callable[[Point], None],
+) -> Search:
+    """The finished search. `explain` raises, if it can tell why the loss fails at the start."""
+    space = objective.space
+    with progress_bar(steps, progress) as show:
+        start = objective(space.start)
+        if not np.isfinite(start.loss):
+            explain(start)
+            raise ValueError(
+                "At the starting `params`, the log-prior or the gradient is not finite."
+            )
+        search = Search(objective, start, steps, show)
+        if steps or stderr:
+            search.run(optimiser, stderr or (None if len(space.start) <= _MAX_CONFIRMED else False))
+        if _wants_errors(space, stderr) and search.converged and search.shape is not None:
+            search.shape = sharpened(objective, search.point, search.shape)
+    return search
+
+
+def conclude(search: Search, wanted: bool | None, depth: int = 4) -> dict:
+    """The fields of the result but for its `model`. It warns of any reason not to trust them."""
+    objective, point, shape = search.objective, search.point, search.shape
+    space = objective.space
     details = objective.details(point)
     held = space.box.blocks(point.z, -point.gradient)
     free = np.zeros_like(held) if shape is None else unidentified(shape, space.logs)
-    names = name_entries(params) if (held | free).any() else []
+    names = space.names() if (held | free).any() else []
     vague = tuple(long for _, long in itertools.compress(names, free))
     stderr = cov = spread = None
-    if errors and shape is not None:
+    if _wants_errors(space, wanted) and shape is not None:
         slopes = space.slopes(point.z)[:, None]
         own = shape._replace(
             axes=slopes * shape.axes,
@@ -147,9 +158,9 @@ def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> Fi
     astray_at = details.summary.astray_at
     warn_if_astray(objective.facts.job.setup, astray_at if len(astray_at) > 1 else astray_at[0])
     doubts = [check_mesh(objective, point)]
-    if not search.converged:
+    if not search.converged and search.budget:
         doubts.append(_why_not(search, advise=doubts[0] is None))
-    elif not doubts[0]:
+    elif search.converged and not doubts[0]:
         doubts.append(check_innovations(np.asarray(details.standardised), objective.facts.gaussian))
     if search.converged and vague:
         listed = ", ".join(vague[:20]) + " and more" * (len(vague) > 20)
@@ -159,21 +170,20 @@ def _conclude(search: Search, params: PyTree, model: Models, errors: bool) -> Fi
             "a `log_prior`."
         )
     for doubt in filter(None, doubts):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=4)
-    return FitResult(
-        params,
-        float(details.summary.log_likelihood.sum(dtype=np.float64)),
-        stderr,
-        search.converged,
-        vague,
-        search.steps,
-        on_bound=tuple(short for short, _ in itertools.compress(names, held)),
-        cov=cov,
-        model=model,
-        readings=objective.facts.readings,
-        _spread=spread,
-        _live=None if shape is None else Live(objective, point, shape),
-    )
+        warnings.warn(doubt, RuntimeWarning, stacklevel=depth)
+    return {
+        "params": filled(space.template, space.values(point.z)),
+        "log_likelihood": float(details.summary.log_likelihood.sum(dtype=np.float64)),
+        "stderr": stderr,
+        "converged": search.converged,
+        "unidentified": vague,
+        "steps": search.steps,
+        "on_bound": tuple(short for short, _ in itertools.compress(names, held)),
+        "cov": cov,
+        "readings": objective.facts.readings,
+        "_spread": spread,
+        "_live": None if shape is None else Live(objective, point, shape),
+    }
 
 
 def _why_not(search: Search, advise: bool) -> str:

@@ -18,7 +18,7 @@ from .._runtime.lanes import count_shares
 from .._runtime.threads import side_by_side
 from . import problem as programs
 from .coordinates import Coordinates
-from .problem import Details, Facts, Problem, Share
+from .problem import Details, Facts, Loss, Share
 
 # Up to this many parameters, forward mode is the quicker, and differences can stand in for it.
 _MAX_FORWARD, _MAX_DIFFERENCES = 6, 200
@@ -34,20 +34,29 @@ class Point(NamedTuple):
 class Objective:
     """It remembers the lowest point that it has met. On XLA, each core takes a share of runs."""
 
-    def __init__(self, problem: Problem, facts: Facts, space: Coordinates) -> None:
+    # Whether the loss takes derivatives itself, forwards and for all runs at once.
+    needs_forward_mode = False
+
+    def __init__(self, problem: Loss, facts: Facts, space: Coordinates) -> None:
         self.problem, self.facts, self.space = programs.on_device(problem), facts, space
         job = facts.job
         self.eps = max(epsilon(job.setup.dtype), epsilon(space.dtype))
         self.lowest: Point | None = None
-        self._reverse, self.differentiable = len(space.start) > _MAX_FORWARD, True
+        self._reverse = len(space.start) > _MAX_FORWARD and not self.needs_forward_mode
+        self.differentiable = True
         self._steps = self.eps**0.25 / 4 * space.box.scales
         self._programs: dict[tuple, Callable] = {}
         runs, shares = job.runs or 1, count_shares(job.runs or 1, job.place, facts.has_kernel)
-        self._count = None if shares == 1 else -(-runs // shares)
+        self._count = None if shares == 1 or self.needs_forward_mode else -(-runs // shares)
         self._firsts = range(0, runs, self._count or runs)
 
+    @property
+    def memory(self) -> PyTree:
+        """What the loss is given besides the values."""
+        return None
+
     def _run(self, fn: Callable, argument: PyTree, finer: bool = False) -> tuple[np.ndarray, list]:
-        even = self._reverse and fn is not programs.value
+        even, argument = self._reverse and fn is not programs.value, (argument, self.memory)
 
         def call(first: int) -> tuple[np.ndarray, Details]:
             key = fn, first, finer, even
@@ -79,6 +88,8 @@ class Objective:
             if self.lowest is not None and came_from_callback(error):
                 # A box that has worked may refuse a far trial point, as a table does past its ends.
                 return np.array([np.inf]), self.lowest.details
+            if self.needs_forward_mode:
+                raise
             if isinstance(error, NoDerivativeError) and self.differentiable:
                 self.differentiable = False
             elif isinstance(error, TypeError) and not self._reverse:

@@ -1,8 +1,7 @@
 """The negative log-likelihood as compiled programs, which hold none of a fit's numbers."""
 
-import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._compile.forward import value_and_jacobian
 from .._compile.recipes import record
 from .._data.arrays import Number, Numbers
 from .._data.clock import HostFloat, Times
@@ -20,7 +20,7 @@ from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
 from .._inference.models import shared_model
 from .._inference.options import Models, as_options
-from .._inference.passes import Summary, forward
+from .._inference.passes import History, Summary, forward
 from .._inference.prepare import prepare
 from .._linalg.arrays import diagonal
 from .._model.closures import is_plain, opened
@@ -82,6 +82,17 @@ class Problem(NamedTuple):
             )
         return job, prior
 
+    def loss(self, values: Array, share: "Share", memory: None) -> tuple[Array, "Details"]:
+        job, prior = self.at(values)
+        job, counted = on_mesh_of(job, share), jnp.array(True)
+        if share.size is not None:
+            runs = share.first + jnp.arange(share.size)
+            counted = runs < (job.runs or 1)
+            job = job._replace(data=some_runs(job.data, runs), runs=share.size)
+        details = job.run(_details)
+        total = jnp.where(counted, details.summary.log_likelihood, 0).sum()
+        return -total - jnp.where(share.first == 0, prior, 0), details
+
 
 def _rebuild(build: Build, template: PyTree, values: Array) -> Models:
     return built(build, filled(template, values), Method())[0]
@@ -95,6 +106,13 @@ class Facts(NamedTuple):
     gaussian: bool
     readings: int
     has_kernel: bool  # whether the native back end supports the drift and the observation
+
+
+def facts_of(job: Job, has_kernel: bool) -> Facts:
+    setup, ys = job.setup, job.data.ys
+    read = 0 if ys is None else int((~np.isnan(ys)).any(axis=2).sum())
+    fixed, gaussian = setup.method.scheme.tol is None, setup.model.observation_dist is None
+    return Facts(job, fixed, gaussian, read, has_kernel)
 
 
 def _has_kernel(setup: Setup, data: Data) -> HostFloat:
@@ -117,9 +135,7 @@ def pose(
         job = job_of(*built(build, params, method))
         setup, data = job.setup, job.data
         model = setup.model if data.numbers is not None else opened([setup.model])[0]
-        read = 0 if data.ys is None else int((~np.isnan(data.ys)).any(axis=2).sum())
-        fixed, gaussian = setup.method.scheme.tol is None, model.observation_dist is None
-        facts.append(Facts(job, fixed, gaussian, read, job.runs is None or job.ask(_has_kernel)))
+        facts.append(facts_of(job, job.runs is None or job.ask(_has_kernel)))
         if not is_plain(model):
             opaque.append(True)
             model, data = None, data._replace(numbers=None)
@@ -150,65 +166,68 @@ class Details(NamedTuple):
 
     summary: Summary
     standardised: Array  # the innovations, each in its own standard deviations
+    more: PyTree = None
 
 
-def _details(setup: Setup, data: Data) -> Details:
-    history = forward(setup, data)
+class Loss(Protocol):
+    """A negative log-likelihood. `memory` is what its `Objective` keeps from call to call."""
+
+    def loss(self, values: Array, share: Share, memory: PyTree, /) -> tuple[Array, Details]: ...
+
+
+def details_of(history: History) -> Details:
     value, cov = jax.lax.stop_gradient((history.innovations.value, history.innovations.cov))
     return Details(history.summary, value / jnp.sqrt(jax.vmap(diagonal)(cov)))
 
 
-def loss(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]:
-    job, prior = problem.at(values)
-    setup, data = job.setup, job.data
-    if not share.even:
-        # With four times the steps and one more, the two meshes have no node in common.
-        steps = data.timeline.substeps
-        line = data.timeline._replace(
-            substeps=jnp.where(share.finer & (steps > 0), 4 * steps + 1, steps)
-        )
-        setup, data = setup._replace(mesh=Mesh(setup.mesh.max_tries)), data._replace(timeline=line)
-    job, counted = job._replace(setup=setup, data=data), jnp.array(True)
-    if share.size is not None:
-        runs = share.first + jnp.arange(share.size)
-        job, counted = (
-            job._replace(data=some_runs(data, runs), runs=share.size),
-            runs < (job.runs or 1),
-        )
-    details = job.run(_details)
-    total = jnp.where(counted, details.summary.log_likelihood, 0).sum()
-    return -total - jnp.where(share.first == 0, prior, 0), details
+def _details(setup: Setup, data: Data) -> Details:
+    return details_of(forward(setup, data))
 
 
-def value(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]:
+def on_mesh_of(job: Job, share: Share) -> Job:
+    if share.even:
+        return job
+    # With four times the steps and one more, the two meshes have no node in common.
+    steps = job.data.timeline.substeps
+    steps = jnp.where(share.finer & (steps > 0), 4 * steps + 1, steps)
+    data = job.data._replace(timeline=job.data.timeline._replace(substeps=steps))
+    return job._replace(setup=job.setup._replace(mesh=Mesh(job.setup.mesh.max_tries)), data=data)
+
+
+def value(at: tuple[Array, PyTree], problem: Loss, share: Share) -> tuple[Array, Details]:
     """The loss as the first entry of a vector, which the next function fills with the gradient."""
-    total, details = loss(values, problem, share)
+    total, details = problem.loss(at[0], share, at[1])
     return total[None], details
 
 
-def value_and_gradient(values: Array, problem: Problem, share: Share) -> tuple[Array, Details]:
+def value_and_gradient(
+    at: tuple[Array, PyTree], problem: Loss, share: Share
+) -> tuple[Array, Details]:
     """A few parameters are differentiated forwards, which compiles sooner and stores nothing."""
 
-    def both(values: Array) -> tuple[Array, tuple[Array, Details]]:
-        result = loss(values, problem, share)
-        return result[0], result
+    def loss(values: Array) -> tuple[Array, Details]:
+        return problem.loss(values, share, at[1])
 
-    gradient, (total, details) = (jax.grad if share.even else jax.jacfwd)(both, has_aux=True)(
-        values
-    )
+    if share.even:
+        (total, details), gradient = jax.value_and_grad(loss, has_aux=True)(at[0])
+    else:
+        total, gradient, details = value_and_jacobian(loss, at[0])
     return jnp.append(total, gradient), details
 
 
 def hessian_product(
-    arguments: tuple[Array, Array], problem: Problem, share: Share
+    at: tuple[tuple[Array, Array], PyTree], problem: Loss, share: Share
 ) -> tuple[Array, None]:
     """The Hessian times a direction."""
-    values, direction = arguments
-    gradient = functools.partial(value_and_gradient, problem=problem, share=share)
-    return jax.jvp(lambda x: gradient(x)[0][1:], (values,), (direction,))[1], None
+    (values, direction), memory = at
+
+    def gradient(values: Array) -> Array:
+        return value_and_gradient((values, memory), problem, share)[0][1:]
+
+    return jax.jvp(gradient, (values,), (direction,))[1], None
 
 
-def on_device(problem: Problem) -> Problem:
+def on_device(problem: Loss) -> Loss:
     """Copied once, so that no later change to the user's arrays reaches a profile."""
     arrays, rest = eqx.partition(problem, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
     return eqx.combine(jax.device_put(jax.tree.map(np.array, arrays)), rest)

@@ -73,10 +73,16 @@ class FitResult:
     _spread: Spread | None = dataclasses.field(default=None, repr=False, compare=False)
     _live: Live | None = dataclasses.field(default=None, repr=False, compare=False)
 
+    def _entries(self) -> list[tuple[str, str]]:
+        return name_entries(self.params)
+
+    def _values(self) -> np.ndarray:
+        return flattened(self.params)
+
     @property
     def names(self) -> tuple[str, ...]:
         """One for each scalar that was fitted, such as `rate` or `layer.weights[0, 1]`."""
-        return tuple(short for short, _ in name_entries(self.params))
+        return tuple(short for short, _ in self._entries())
 
     @property
     def aic(self) -> float:
@@ -100,7 +106,7 @@ class FitResult:
         if self._spread is None:
             raise ValueError("This result has no standard errors. Fit with `stderr=True`.")
         shape, (lower, upper) = self._spread
-        values, centre = flattened(self.params), np.asarray(fn(self.params), np.float64)
+        values, centre = self._values(), np.asarray(fn(self.params), np.float64)
         # Differences, so that `fn` may be any code: their error is far below the method's own.
         share = shape.resolution**2 / 4
 
@@ -131,7 +137,7 @@ class FitResult:
 
         It needs no parabola, so it holds for few readings, near a bound, and for a vague parameter.
         """
-        entries = name_entries(self.params)
+        entries = self._entries()
         found = [i for i, entry in enumerate(entries) if name in entry]
         if not found:
             raise ValueError(
@@ -155,8 +161,9 @@ class FitResult:
         return curve
 
     def _table(self, level: float) -> dict[str, np.ndarray]:
-        values = flattened(self.params)
+        values = self._values()
         errors = values * np.nan if self.stderr is None else flattened(self.stderr)
+        errors = errors if self.cov is None else np.sqrt(np.diag(self.cov))
         half, limits = deviations_for(level) * errors, self._spread and self._spread.limits
         low, high = (
             np.clip(end, *(limits or (-np.inf, np.inf))) for end in (values - half, values + half)

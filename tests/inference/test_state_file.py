@@ -60,7 +60,7 @@ def test_other_files_are_refused(tmp_path):
     dk.init(base()).save(path)
     with np.load(path) as stored:
         arrays, content = dict(stored), path.read_bytes()
-    for changes, message in ({"version": 2}, "newer"), ({"mean": np.ones(2)}, "do not fit"):
+    for changes, message in ({"version": 3}, "newer"), ({"mean": np.ones(2)}, "do not fit"):
         np.savez(path, **arrays | changes)
         with pytest.raises(ValueError, match=message):
             dk.State.load(path)

@@ -1,0 +1,1 @@
+"""Mixed effects: parameters that vary at random between series."""

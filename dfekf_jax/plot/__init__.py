@@ -1,0 +1,16 @@
+"""Figures. Each function draws on Matplotlib axes, new ones by default, and returns them."""
+
+from ._estimates import estimate, innovations, readings
+from ._fits import effects, individuals, profile
+from ._studies import consistency, rmse
+
+__all__ = [
+    "consistency",
+    "effects",
+    "estimate",
+    "individuals",
+    "innovations",
+    "profile",
+    "readings",
+    "rmse",
+]
