@@ -14,6 +14,7 @@ from ._inference.filter import (
     forecast,
     log_likelihood,
 )
+from ._inference.live import OnlineFilter
 from ._inference.online import UpdateInfo, init, predict, update
 from ._inference.smoother import SmoothResult, sample_posterior, smooth, smooth_batch
 from ._inference.state import State
@@ -34,6 +35,8 @@ from ._model.covariance import Factor
 from ._model.distributions import NegativeBinomial, Normal, Poisson, StudentT
 from ._model.events import Events
 from ._model.model import Model
+from ._model.stationary import stationary
+from ._model.switching import Switching
 from ._study.consistency import Consistency, consistency
 from ._study.monte_carlo import monte_carlo
 from ._study.simulate import simulate
@@ -62,6 +65,7 @@ __all__ = [
     "Model",
     "NegativeBinomial",
     "Normal",
+    "OnlineFilter",
     "Particles",
     "Poisson",
     "Profile",
@@ -71,6 +75,7 @@ __all__ = [
     "Status",
     "StudentT",
     "Study",
+    "Switching",
     "Unscented",
     "UpdateInfo",
     "backend",
@@ -93,6 +98,7 @@ __all__ = [
     "simulate",
     "smooth",
     "smooth_batch",
+    "stationary",
     "tune_alpha",
     "update",
 ]

@@ -16,6 +16,7 @@ RESULTS = [
     "FitResult",
     "Forecast",
     "MixedResult",
+    "Posterior",
     "Profile",
     "SmoothResult",
     "State",

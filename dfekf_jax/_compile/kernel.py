@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax._src import config, util
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, mapped_aval, unmapped_aval
@@ -18,7 +19,7 @@ from jaxtyping import Array
 
 from . import backend
 from .forward import forward_only
-from .native import driver, machine
+from .native import driver, host, machine
 from .native.compiler import to_source
 from .native.graph import Size, is_static
 from .operation import Arrays, Function, with_changes
@@ -111,6 +112,20 @@ class Kernel:
                 source = to_source(self.jaxpr, used, target.vector_bytes)
             self._codes[used, target] = driver.load(source, target)
         return self._codes[used, target]
+
+    def on_host(self, arrays: Sequence[np.ndarray]) -> Callable[[list], list[np.ndarray]]:
+        """See `host.bind`. A random key among the arrays is given as its data."""
+        arrays = [
+            a if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key) else a.astype(aval.dtype)
+            for a, aval in zip(arrays, self.types, strict=True)
+        ]
+        evaluate = self.sizes(
+            [a.shape[: aval.ndim] for a, aval in zip(arrays, self.types, strict=True)]
+        )
+        results = [
+            (tuple(map(evaluate, aval.shape)), np.dtype(aval.dtype)) for aval in self.results
+        ]
+        return host.bind(self.code(tuple(range(len(results)))), evaluate, arrays, results)
 
     def sizes(self, shapes: Sequence[Sequence[int]]) -> Callable[[Size], int]:
         """The value of any symbolic size, given the arguments' shapes or any that end in those."""

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     IMPOSSIBLE_READING = 11
     ROUGH_DISTRIBUTION = 12
     NO_WEIGHT = 13
+    INVALID_RATES = 14
 
     @property
     def message(self) -> str:
@@ -51,7 +52,8 @@ _MESSAGES = {
     ),
     Status.INVALID_COVARIANCE: (
         "initial_cov, diffusion_cov or observation_cov is not finite, symmetric and positive "
-        "semidefinite. Keep variances positive, or pass a Factor."
+        "semidefinite. Keep variances positive, or pass a Factor. From `stationary`, it means that "
+        "there is no stable equilibrium."
     ),
     Status.INVALID_TIMES: "times must be finite, in increasing order and not before the start.",
     Status.INVALID_INPUT: "inputs must be finite. Fill their gaps first.",
@@ -77,6 +79,10 @@ _MESSAGES = {
     Status.NO_WEIGHT: (
         "No particle could give this reading. Check the reading, and that its noise is above zero. "
         "Then raise the count of Particles, or widen the prior or the diffusion."
+    ),
+    Status.INVALID_RATES: (
+        "The rates of a Switching are no generator, or its initial probabilities do not add up to "
+        "one. Keep the rates between modes positive, and make each diagonal entry minus their sum."
     ),
 }
 

@@ -91,6 +91,8 @@ class Row(NamedTuple):
     fault: Codes
     stops: Stops | None = None
     follows_stop: Array | None = None  # whether the row before is an event or an input
+    # If time first passes in this row since the last reading, how long it is until the next.
+    holding: Array | None = None
 
 
 def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Status) -> Row:
@@ -156,6 +158,27 @@ def with_switches(rows: Row, switches: Array) -> Row:
     return rows._replace(
         interval=interval._replace(start=interval.start._replace(t=first), stop=last)
     )
+
+
+def with_holding(rows: Row, unread: Array | None) -> Row:
+    """With `holding`. The readings that are `unread` only stand for times that were asked for."""
+    lengths, ends = rows.interval.length, jnp.ones_like(rows.fault, bool)
+    if rows.stops is not None:
+        ends = jnp.asarray(rows.stops.kinds) == Kind.READING
+    if unread is not None:
+        ends &= ~take(unread, jnp.cumsum(ends, axis=0) - ends)
+    lengths, ends = jnp.broadcast_arrays(lengths, ends)
+
+    def left(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = row[0] + jnp.where(row[1], 0, later)
+        return total, total
+
+    def first(waiting: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return row[1] | (waiting & ~(row[0] > 0)), waiting & (row[0] > 0)
+
+    remaining = lax.scan(left, jnp.zeros_like(lengths[0]), (lengths, ends), reverse=True)[1]
+    begins = lax.scan(first, jnp.ones_like(ends[0]), (lengths, ends))[1]
+    return rows._replace(holding=jnp.where(begins, remaining, 0))
 
 
 def count_readings(rows: Row) -> int:

@@ -22,6 +22,7 @@ from .._method.substep import Substep
 from .._method.transforms import Jacobian, Transform
 from .._model.maps import Maps
 from .._model.model import Model
+from .._model.switching import Switching
 from .._model.system import System
 from .._runtime.masking import select
 from . import protocol
@@ -104,6 +105,7 @@ class Estimator(BaseMethod):
 
     def for_model(self, model: Model, gated: bool) -> tuple[Self, Model]:
         unsupported = {
+            "a Switching": isinstance(model, Switching),
             "`gate`": gated,
             "`bounds`": model.bounds is not None,
             "`observation_dist`": model.observation_dist is not None,

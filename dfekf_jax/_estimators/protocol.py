@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._data.status import Codes
-from .._data.timeline import TimeAndInput
+from .._data.timeline import Row, TimeAndInput
 from .._linalg.arrays import Flags, Matrix, Vector
 from .._linalg.sample_covariance import SampleCovariance
 from .._method.schemes import Scheme
@@ -107,9 +108,13 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
         """Error control cannot see a pulse in time that it steps over."""
         return jnp.where(asked > 0, asked, CAUTIOUS_STEPS if self.system.reads_time else 1)
 
-    def depart(self, belief: Belief, moving: Flags) -> Belief:
-        """Begin an interval, which has a length in the runs that are `moving`."""
+    def depart(self, belief: Belief, row: Row) -> Belief:
+        """Begin a row's interval."""
         return belief
+
+    def cross(self, belief: Belief, row: Row, across: "Across") -> tuple[Belief, Array, Codes]:
+        """The time update over a row's interval. One that is made of others hands those on."""
+        return across(self, belief, row)
 
     def pause(self, belief: Belief, kinds: Array) -> Belief:
         """End a row of a timeline that has other `kinds` of rows than readings."""
@@ -142,6 +147,10 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
         self, belief: Belief, now: TimeAndInput, reading: Reading
     ) -> tuple[Belief, Record]:
         """Take in what is given at this time."""
+
+
+# The loop over an interval's substeps. It returns the belief, the steps and the row's fault.
+Across = Callable[[Estimator, PyTree, Row], tuple[PyTree, Array, Codes]]
 
 
 class Controlled(Estimator[Belief, Reading, Record]):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._linalg.arrays import (
     Flags,
@@ -41,3 +41,5 @@ class Update(NamedTuple):
     unprojected: Gaussian  # the same before `project`, which the smoother takes as dynamics
     innovation: Innovation
     health: Health | None = None
+    log_probabilities: Vector | None = None  # of the modes
+    belief: PyTree = None  # what the smoother needs, if that is more than `unprojected`

@@ -22,7 +22,7 @@ from .._method.forms import SVD, Cholesky, Conventional
 from .._model.bounds import Bounds
 from .filter import FilterResult, Forecast, SampledForecast, SampledResult
 from .online import SampledInfo, UpdateInfo
-from .smoother import SmoothResult
+from .smoother import SampledSmoothResult, SmoothResult
 from .state import State
 
 
@@ -68,7 +68,7 @@ def _read_columns(text: bytes) -> Columns:
 
 def _register() -> None:
     modules = [State, UpdateInfo, SampledInfo, FilterResult, SmoothResult, Forecast]
-    modules += [SampledResult, SampledForecast]
+    modules += [SampledResult, SampledForecast, SampledSmoothResult]
     codecs: dict[type, tuple[Callable, Callable]] = {
         kind: (functools.partial(_write_module, kind), functools.partial(_read_module, kind))
         for kind in (*modules, Cholesky, SVD, Conventional)

@@ -10,10 +10,9 @@ from .._data.clock import Times
 from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD
 from .._linalg.sample_covariance import SampleCovariance
-from .._model.model import Model
 from .covariances import assemble, formed, view
 from .job import Data, Job, Setup
-from .options import Gate, Keywords, Models, Options, SeriesKeywords, as_options
+from .options import AnyModel, Gate, Keywords, Models, Options, SeriesKeywords, as_options
 from .passes import forward, report, summary_of
 from .prepare import prepare, reads_counts, required
 from .state import Predictive, State, Swept
@@ -37,6 +36,7 @@ class FilterResult(Swept):
         failed_at: The index of the reading at which the run failed, or −1.
         final: The `State` at the last time, to resume or forecast from.
         ess: `[K]`, the effective number of `Particles` after each reading; otherwise None.
+        mode_probabilities: `[K, M]`, those of the modes of a `Switching`; otherwise None.
     """
 
     means: Float[Array, "K n"]
@@ -91,6 +91,7 @@ def _estimates(setup: Setup, data: Data) -> tuple:
         "_held": history.filtered.covariance,
         "_predicted_held": history.predicted.covariance,
         "ess": history.ess,
+        "mode_probabilities": history.mode_probabilities,
         "_bounds": history.bounds,
         "_gate": None if setup.gate is None else setup.gate[..., None],
     }
@@ -114,13 +115,14 @@ def _collect(job: Job, outputs: tuple) -> FilterResult:
         failed_at=summary.failed_at,
         log_likelihood=summary.log_likelihood,
         final=job.state(final, last_input),
-        _gaussian=job.setup.model.observation_dist is None and fields["ess"] is None,
+        _gaussian=job.setup.model.observation_dist is None
+        and all(fields[name] is None for name in ("ess", "mode_probabilities")),
         **fields,
     )
 
 
 def filter(
-    model: Model,
+    model: AnyModel,
     times: Times,
     ys: Numbers,
     method: BaseMethod = DEFAULT_METHOD,
@@ -182,7 +184,7 @@ def filter_batch(
 
 
 def log_likelihood(
-    model: Model,
+    model: AnyModel,
     times: Times,
     ys: Numbers,
     method: BaseMethod = DEFAULT_METHOD,
@@ -211,6 +213,7 @@ class Forecast(Predictive):
         substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
         failed_at: The index of the time at which the forecast failed, or −1.
+        mode_probabilities: `[K, M]`, those of the modes of a `Switching`; otherwise None.
     """
 
     means: Float[Array, "K n"]
@@ -235,12 +238,13 @@ def _predictions(setup: Setup, data: Data) -> tuple:
         history.innovations.expected_cov,
         history.substeps,
         history.bounds,
+        history.mode_probabilities,
     )
     return arrays, history.summary
 
 
 def forecast(
-    model: Model,
+    model: AnyModel,
     state: State,
     times: Times,
     method: BaseMethod = DEFAULT_METHOD,
@@ -256,7 +260,7 @@ def forecast(
     job = prepare(model, times, None, method, as_options({**options, "state": required(state)}))
     job.check_memory(2 * (job.held(job.n) + job.n), "Forecast at fewer times.")
     arrays, summary = job.run(_predictions)
-    means, covariances, reading_means, reading_covs, substeps, bounds = report(
+    means, covariances, reading_means, reading_covs, substeps, bounds, modes = report(
         job, arrays, summary, throw
     )
     plain = not isinstance(covariances, SampleCovariance)
@@ -270,6 +274,7 @@ def forecast(
         reading_means=reading_means,
         failed_at=summary.failed_at,
         substeps=substeps,
+        mode_probabilities=modes,
         _bounds=bounds,
         _counts=reads_counts(job),
     )

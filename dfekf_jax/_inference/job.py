@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
@@ -15,16 +16,28 @@ from .._data.clock import HostFloat
 from .._data.labels import Columns
 from .._data.merge import Queries
 from .._data.series import Schedule
-from .._data.timeline import Row, TimeAndInput, Timeline, as_rows, pick, with_switches
+from .._data.timeline import (
+    Kind,
+    Row,
+    TimeAndInput,
+    Timeline,
+    as_rows,
+    pick,
+    with_holding,
+    with_switches,
+)
 from .._estimators.base import BaseMethod, Context
 from .._estimators.method import Method
 from .._estimators.protocol import Estimator, Gaussian
+from .._estimators.switching.imm import InteractingMethod
 from .._linalg.arrays import probe
 from .._linalg.kernels import MAX_ROWS
 from .._method.forms import Form
 from .._model.closures import opened
 from .._model.model import Model
+from .._model.modes import Modes
 from .._model.several import Differences, with_numbers
+from .._model.switching import Switching, modes_of
 from .._model.system import System
 from .._runtime.devices import Place
 from .._runtime.lanes import Size, many_runs, one_run
@@ -49,7 +62,7 @@ class Setup(NamedTuple):
     gate: Array | None = None
     mesh: Mesh = Mesh()
     interpolate: bool = False
-    sources: tuple[int, ...] | None = None
+    sources: tuple | None = None  # for each mode, as `active_sources` gives them
     devices: jax.sharding.Mesh | None = None  # among which members are shared out
     rebuild: Callable[[PyTree], Model] | None = None  # makes a run's model from its `numbers`
 
@@ -66,7 +79,14 @@ class Setup(NamedTuple):
 
     def system(self, now: TimeAndInput, m: int | None = None, sampled: bool = False) -> System:
         compact = bool(sampled or self.method.members) and self.method.scheme.scales_diffusion
-        return System(self.model, self.dtype, now, m, self.sources, compact)
+        models = modes_of(self.model)
+        systems = [
+            System(model, self.dtype, now, m if len(models) == 1 else None, sources, compact)
+            for model, sources in zip(models, self.sources or [None] * len(models), strict=True)
+        ]
+        if not isinstance(self.model, Switching):
+            return systems[0]
+        return cast(System, Modes(self.model, systems, m))
 
     def prior(self, resumed: Gaussian | None, runs: int) -> Gaussian:
         """The prior or the resumed state, in this method's form and precision, for every run."""
@@ -84,6 +104,9 @@ class Data(NamedTuple):
     resumed: Gaussian | None
     numbers: Differences | None = None  # in which the runs' models differ
     indices: HostOrTraced | None = None  # of the runs, which choose a sampler's random numbers
+    # Which of the readings only stand for times that were asked for, before the last real one.
+    unread: HostOrTraced | None = None
+    known: Gaussian | None = None  # in place of `ys`, the filter's belief after each reading
 
 
 def unpack(
@@ -105,10 +128,12 @@ def unpack(
             changes_nothing, jax.lax.stop_gradient((rows.end.t, rows.stops.values))
         )
         rows = with_switches(rows, switches)
+    if isinstance(system, Modes):
+        rows = with_holding(rows, None if data.unread is None else jnp.asarray(data.unread))
     return system, prior, rows
 
 
-def _lengths(arguments: tuple) -> Data:
+def data_lengths(arguments: tuple) -> Data:
     """For each leaf of a program's data, what its second axis counts, if that may be any number."""
     data: Data = arguments[0]
 
@@ -120,7 +145,8 @@ def _lengths(arguments: tuple) -> Data:
     readings = "rows" if stops is None or stops.places is None else "readings"
     if line.stops is not None:
         line = line._replace(stops=line.stops._replace(places=named(readings, line.stops.places)))
-    return named("", data)._replace(timeline=line, ys=named(readings, data.ys))
+    own = {name: named(readings, getattr(data, name)) for name in ("ys", "unread", "known")}
+    return named("", data)._replace(timeline=line, **own)
 
 
 def _one_by_one(program: Callable[..., T], setup: Setup, *data: PyTree, **shared: PyTree) -> T:
@@ -171,7 +197,7 @@ class Job(NamedTuple):
         bound, data = Partial(program, self.setup, **shared), (self.data, *own)
         if self.data.numbers is not None or self.setup.method.one_run_at_a_time:
             bound = Partial(_one_by_one, program, self.setup, **shared)
-        lengths = _lengths if any_length else None
+        lengths = data_lengths if any_length else None
         if self.runs is None:
             if self.setup.devices is not None:
                 with on_xla("members that are shared out among devices"):
@@ -188,6 +214,23 @@ class Job(NamedTuple):
             place=self.place,
             lengths=lengths,
         )
+
+    def each_mode(self) -> list["Job"]:
+        """For a `Switching`, the job of each mode alone. The others' events are only stops."""
+        setup, line = self.setup, self.data.timeline
+        if not isinstance(setup.method, InteractingMethod):
+            return [self]
+        jobs, stops = [], line.stops
+        for mode, model in enumerate(modes_of(setup.model)):
+            if stops is not None and stops.values is not None:
+                foreign = (stops.kinds == Kind.EVENT) & (stops.values["mode"] != mode)
+                kinds = np.where(foreign, np.int8(Kind.INPUT), stops.kinds)
+                line = line._replace(
+                    stops=stops._replace(kinds=kinds, values=stops.values["own"].get(mode))
+                )
+            own = setup._replace(model=model, method=setup.method.single, sources=None)
+            jobs.append(self._replace(setup=own, data=self.data._replace(timeline=line)))
+        return jobs
 
     def ask(self, question: Callable[[Setup, Data], HostFloat]) -> bool:
         """What tracing tells of the model: a static answer, known under a transformation too."""

@@ -1,7 +1,7 @@
 """One Model or a list of them, as compiled code takes it: its numbers, events and start apart."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -13,7 +13,8 @@ from .._data.clock import Dates, Origin, read_times
 from .._model.events import jumps
 from .._model.model import Model, check_model
 from .._model.several import stack_models
-from .options import Models
+from .._model.switching import Switching
+from .options import AnyModel, Models
 
 
 class Timing(NamedTuple):
@@ -27,6 +28,8 @@ class Timing(NamedTuple):
 
 def shared_model(model: Models) -> tuple[Model, PyTree]:
     """The model that compiled code gets, and the numbers in which those of a list differ."""
+    if isinstance(model, Switching):
+        return timeless(model), None
     models = list(model) if isinstance(model, Sequence) else [model]
     for run, one in enumerate(models):
         check_model(f"model[{run}]" if one is not model else "model", one)
@@ -42,8 +45,10 @@ def shared_model(model: Models) -> tuple[Model, PyTree]:
     return first, numbers if jax.tree.leaves(numbers) else None
 
 
-def timeless(model: Model) -> Model:
+def timeless(model: AnyModel) -> Model:
     """Times reach compiled code in the timeline. Left in here, new ones would recompile."""
+    if isinstance(model, Switching):  # which answers what the calls ask of a Model
+        return cast(Model, replaced(model, models=tuple(map(timeless, model.models))))
     events = model.events
     events = (
         None
@@ -90,7 +95,7 @@ def _join(*arrays: HostOrTraced) -> HostOrTraced:
     return namespace(arrays).concatenate(arrays)
 
 
-def start_of(model: Model) -> tuple[Number, Origin | None]:
+def start_of(model: AnyModel) -> tuple[Number, Origin | None]:
     """The prior's time, NaN if it has none, and the date that it stands for."""
     if isinstance(model.t0, Origin):
         return 0.0, model.t0

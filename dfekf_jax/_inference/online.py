@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpy.typing import ArrayLike
 
 from .._compile.tracing import is_traced, namespace, replaced
@@ -25,16 +25,18 @@ from .._estimators.protocol import Gaussian
 from .._estimators.records import Health, Innovation
 from .._estimators.sampling.diagnostics import Collapse
 from .._linalg.sample_covariance import SampleCovariance
+from .._model.bounds import check_prior
+from .._model.covariance import Factor, as_covariance, check_size
 from .._model.distributions import is_count
 from .._model.events import jumps
-from .._model.model import Model
+from .._model.switching import Switching, modes_of
 from .._runtime.blocks import Single
 from .._runtime.devices import find_place
 from .._runtime.lanes import one_run
 from .covariances import assemble, formed
 from .job import Data, Setup, unpack
 from .models import event_table, start_of
-from .options import Gate, Options
+from .options import AnyModel, Gate, Options
 from .passes import warn_of_doubts, warn_of_rounding
 from .prepare import next_interval, open_state, prepare, refuse_uncountable, required, shared_setup
 from .repeats import OnlineStep
@@ -74,7 +76,7 @@ def _jump_all(setup: Setup, resumed: Gaussian, events: EventsAtStart) -> Gaussia
 
 
 def _begun(
-    model: Model, method: BaseMethod, state: State, t: Number, fresh: Number | bool
+    model: AnyModel, method: BaseMethod, state: State, t: Number, fresh: Number | bool
 ) -> State:
     """If `state` is `fresh`, the state after the events at the prior's time `t`."""
     if not jumps(model.events) or (not is_traced(fresh) and not fresh):
@@ -108,12 +110,30 @@ def _named(
     return state, y, rows
 
 
+def _with_moments(model: AnyModel, mean: Numbers | None, cov: Numbers | Factor | None) -> AnyModel:
+    n, dtype, fields = len(model.initial_mean), model.initial_mean.dtype, dict[str, PyTree]()
+    if mean is not None:
+        fields["initial_mean"] = given = jnp.atleast_1d(as_finite("mean", mean, dtype))
+        if given.shape != (n,):
+            raise ValueError(f"`mean` must have shape ({n},), like the state, not {given.shape}.")
+    if cov is not None:
+        fields["initial_cov"] = as_covariance("cov", cov, dtype)
+        check_size("cov", fields["initial_cov"], n, f"the state has {n} entries")
+    model = model.with_each(**fields) if isinstance(model, Switching) else replaced(model, **fields)
+    for own in modes_of(model):
+        if own.bounds is not None:
+            check_prior(own.bounds, own.initial_mean, own.initial_cov, "mean")
+    return model
+
+
 def init(
-    model: Model,
+    model: AnyModel,
     method: BaseMethod = DEFAULT_METHOD,
     t: Time | None = None,
     *,
     u: Numbers | None = None,
+    mean: Numbers | None = None,
+    cov: Numbers | Factor | None = None,
 ) -> State:
     """The prior as a `State`.
 
@@ -123,8 +143,13 @@ def init(
         t: The prior's time, a number or a date, in place of the Model's `t0`. With neither, the
             prior holds at the time of the first `predict`, or at zero if an `update` comes first.
         u: The input until the next one. A state must carry one to be scanned with inputs.
+        mean: In place of the prior's, `[n]`.
+        cov: In place of the prior's, in any of the ways that `initial_cov` takes.
     """
     setup = shared_setup(model, method, None, None, None)
+    if mean is not None or cov is not None:
+        model = _with_moments(model, mean, cov)
+        setup = shared_setup(model, method, None, None, None)
     time, origin = start_of(model)
     if t is not None:
         read_start("t", t, model.time_unit)  # which refuses all but one finite time
@@ -140,7 +165,7 @@ def init(
     return _begun(model, method, state, time, ~namespace(time).isnan(time))
 
 
-def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
+def time_update(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
     system, prior, rows = unpack(setup, data)
     estimator = setup.method.predictor(system, Context(devices=setup.devices))
     belief = estimator.kept(sweep(estimator, prior, rows, None, setup.mesh)[0], pick(rows.end, -1))
@@ -148,7 +173,7 @@ def _predict(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
 
 
 def predict(
-    model: Model,
+    model: AnyModel,
     state: State,
     t: Time,
     method: BaseMethod = DEFAULT_METHOD,
@@ -172,7 +197,7 @@ def predict(
     if u is not None and isinstance(state, State):
         state = replaced(state, u=as_finite("u", u, default_float()))
     times = t[None] if isinstance(t, np.ndarray | Array) else [t]
-    step = OnlineStep(_predict, model, method, state, None, t, u_end)
+    step = OnlineStep(time_update, model, method, state, None, t, u_end)
     if step.setup and u_end is None and (found := next_interval(model, method, state, times)):
         belief, seen = step.run(step.setup, found)
         end, form = found.timeline.times[0, 0], step.setup.method.form
@@ -182,11 +207,11 @@ def predict(
         options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
     job = prepare(model, times, None, method, options, times_name="t")
     if step.setup is not None or job.setup.method.one_run_at_a_time:
-        return job.state(*job.run(_predict))
+        return job.state(*job.run(time_update))
     return job.state(*step.run(job.setup, job.data, place=job.place))
 
 
-def _update(
+def update_belief(
     setup: Setup, resumed: Gaussian, now: TimeAndInput, y: Array
 ) -> tuple[Gaussian, tuple, Health | None, Array | None]:
     system = setup.system(now, len(y))
@@ -203,16 +228,16 @@ def _update(
     return estimator.kept(updated, now), shown, record.health, now.u
 
 
-def _no_reading(setup: Setup, now: TimeAndInput) -> Array:
+def no_reading(setup: Setup, now: TimeAndInput) -> Array:
     return jnp.full((setup.system(now).m, 1), jnp.nan, setup.dtype)
 
 
-def _reads_counts(setup: Setup, now: TimeAndInput) -> HostFloat:
+def counts_read(setup: Setup, now: TimeAndInput) -> HostFloat:
     return HostFloat(setup.system(now).reads_counts)
 
 
 def update(
-    model: Model,
+    model: AnyModel,
     state: State,
     y: Numbers | None,
     method: BaseMethod = DEFAULT_METHOD,
@@ -231,7 +256,7 @@ def update(
         gate: A chi-square probability beyond which the reading counts as missing, or one for each
             component.
     """
-    step = OnlineStep(_update, model, method, required(state), gate, y, u)
+    step = OnlineStep(update_belief, model, method, required(state), gate, y, u)
     setup = step.setup or shared_setup(model, method, state, gate, y)
     state, y, (u,) = _named(state, y, u=u)
     t = state.t
@@ -246,25 +271,23 @@ def update(
         carried = Single(as_finite("u", u, setup.dtype))
     now = TimeAndInput._make([Single(t), carried])
     place = None if step.setup else find_place(model, method, state, y, u)
-    y = one_run(Partial(_no_reading, setup), now, place=place) if y is None else y
+    y = one_run(Partial(no_reading, setup), now, place=place) if y is None else y
     y = as_floats("y", y, setup.dtype)
     if y.ndim > 1:
         raise ValueError(f"`y` must have shape (m,), but its shape is {y.shape}.")
     refuse_infinite("y", y)
     if model.observation_dist is not None and isinstance(y, np.ndarray):
         wrong = np.isfinite(y) & ~is_count(y)
-        if wrong.any() and one_run(Partial(_reads_counts, setup), now, place=place):
+        if wrong.any() and one_run(Partial(counts_read, setup), now, place=place):
             refuse_uncountable("y", y, wrong)
     belief, shown, health, seen = step.run(setup, resumed, now, Single(y.reshape(-1)), place=place)
-    value, cov, log_likelihood, gated = shown
-    info = assemble(
-        UpdateInfo,
-        SampledInfo,
-        innovation=value,
-        innovation_cov=cov,
-        log_likelihood=log_likelihood,
-        gated=gated,
-        ess=health and health.ess,
-    )
     warn_of_doubts(setup.method, health and Collapse(health, None), depth=3)
-    return as_state(belief, t, seen, setup.method.form, state._origin, state._columns), info
+    state = as_state(belief, t, seen, setup.method.form, state._origin, state._columns)
+    return state, as_info(shown, health)
+
+
+def as_info(shown: tuple, health: Health | None) -> UpdateInfo:
+    fields = dict(
+        zip(("innovation", "innovation_cov", "log_likelihood", "gated"), shown, strict=True)
+    )
+    return assemble(UpdateInfo, SampledInfo, **fields, ess=health and health.ess)

@@ -9,12 +9,14 @@ from .._compile.tracing import is_traced
 from .._data.arrays import Number, Numbers, as_finite, default_float
 from .._data.clock import Times
 from .._model.model import Model
+from .._model.switching import Switching
 from .state import State
 
 # One probability for the whole reading, or one for each component.
 Gate: TypeAlias = Number | Sequence[float]
+AnyModel: TypeAlias = Model | Switching
 # One model for all series, or one for each.
-Models: TypeAlias = Model | Sequence[Model]
+Models: TypeAlias = AnyModel | Sequence[Model]
 
 
 class Options(NamedTuple):
@@ -49,7 +51,7 @@ def as_options(keywords: Mapping[str, object]) -> Options:
     return Options._make((Options._field_defaults | dict(keywords)).values())
 
 
-def read_gate(gate: Gate | None, model: Model) -> PyTree:
+def read_gate(gate: Gate | None, model: AnyModel) -> PyTree:
     if gate is None:
         return None
     if model.observation_dist is not None:

@@ -13,6 +13,7 @@ from .._data.timeline import Row, count_readings, pick
 from .._estimators.base import BaseMethod
 from .._estimators.protocol import Gaussian
 from .._estimators.records import Innovation, Update
+from .._estimators.replayed import Replayed
 from .._linalg.arrays import epsilon
 from .._model.bounds import Bounds
 from .._model.system import System
@@ -48,7 +49,9 @@ class History(NamedTuple):
     substeps: Array
     summary: Summary
     bounds: Bounds | None
-    ess: Array | None = None
+    ess: Array | None
+    mode_probabilities: Array | None
+    belief: PyTree  # see `Update`
 
 
 def readings_of(data: Data, rows: Row, system: System) -> Array:
@@ -59,17 +62,18 @@ def readings_of(data: Data, rows: Row, system: System) -> Array:
 def forward(setup: Setup, data: Data) -> History:
     """Predict and update at every time. Compiled code drops whatever its caller does not use."""
     system, prior, rows = unpack(setup, data)
-    estimator = setup.estimator(system, data.indices)
-    final, records, substeps = sweep(
-        estimator, prior, rows, readings_of(data, rows, system), setup.mesh
-    )
+    estimator: PyTree = setup.estimator(system, data.indices)
+    readings: PyTree = readings_of(data, rows, system)
+    if data.known is not None:
+        estimator, readings = Replayed(estimator), (data.known, data.unread)
+    final, records, substeps = sweep(estimator, prior, rows, readings, setup.mesh)
     return as_history(setup, rows, estimator.kept(final, pick(rows.end, -1)), records, substeps)
 
 
 def as_history(
     setup: Setup, rows: Row, final: Gaussian, records: Update, substeps: Array
 ) -> History:
-    predicted, filtered, unprojected, innovations, health = records
+    predicted, filtered, unprojected, innovations, health, logs, belief = records
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
     used = jnp.sum(~jnp.isnan(innovations.value).all(axis=1), axis=0)
     trailing = None
@@ -99,6 +103,8 @@ def as_history(
         summary,
         bounds,
         health and health.ess,
+        None if logs is None else jnp.exp(logs),
+        belief,
     )
 
 

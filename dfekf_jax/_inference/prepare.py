@@ -1,7 +1,6 @@
 """From the arguments of a public call to a job, with everything checked that is concrete."""
 
 import math
-import operator
 import warnings
 
 import jax
@@ -26,21 +25,21 @@ from .._data.series import (
 )
 from .._data.timeline import Timeline
 from .._estimators.base import BaseMethod
-from .._estimators.method import check_method, check_part
-from .._estimators.protocol import Gaussian
+from .._estimators.method import Method, check_method, check_part
+from .._estimators.switching.imm import InteractingMethod
 from .._model.distributions import is_count
-from .._model.model import Model, active_sources, check_model
+from .._model.model import active_sources, check_model
+from .._model.switching import Switching, modes_of
 from .._runtime.blocks import Single
 from .._runtime.devices import Place, all_free_devices, find_place, on_cpu
 from .._runtime.limits import check_memory
 from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
 from .mesh import bounded_by, count_substeps, lay_out
 from .models import Timing, event_table, shared_model, start_of_all, timeless
-from .options import Gate, Models, Options, read_gate
+from .options import AnyModel, Gate, Models, Options, read_gate
 from .repeats import OnlineStep
-from .state import State
+from .state import State, belief_of
 
-_BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")
 _STATES = "init(model) or result.final"
 # Fewer members than this on each device are not worth the messages between them.
 _MIN_SHARE = 4096
@@ -125,9 +124,14 @@ def prepare(
         scheme = bounded_by(scheme, schedule)
     substeps, mesh = lay_out(scheme, rows, is_eager(), on_cpu(place))
     timeline = Timeline(rows.start, rows.times, rows.lengths, substeps, inputs, carried, stops)
-    sources = None if scheme.tol is None or len(models) > 1 else active_sources(setup.model)
+    is_shared = scheme.tol is not None and len(models) == 1
+    sources = tuple(map(active_sources, modes_of(setup.model))) if is_shared else None
     setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
     data = Data(timeline, readings, resumed, numbers)
+    if queries is not None and isinstance(first, Switching):
+        xp = namespace(queries.seen)
+        asked = xp.diff(queries.seen, axis=1, prepend=0) == 0
+        data = data._replace(unread=asked & (queries.seen < queries.seen[:, -1:]))
     if members := setup.method.members:
         data = data._replace(indices=np.arange(runs or 1, dtype=np.uint32))
         setup = setup if batch else setup._replace(devices=_devices_for(members, place))
@@ -155,7 +159,7 @@ def _devices_for(members: int, place: Place) -> jax.sharding.Mesh | None:
     return mesh if mesh and is_free and members >= _MIN_SHARE * mesh.size else None
 
 
-def next_interval(model: Model, method: BaseMethod, state: State, times: Times) -> Data | None:
+def next_interval(model: AnyModel, method: BaseMethod, state: State, times: Times) -> Data | None:
     """What `prepare` makes of one more time, unless anything about that needs its attention."""
     start, scheme = state.t, method.scheme
     if not isinstance(start, float) or math.isnan(start):
@@ -220,10 +224,13 @@ def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
 
 
 def shared_setup(
-    model: Model, method: BaseMethod, state: State | None, gate: Gate | None, ys: Numbers | None
+    model: AnyModel, method: BaseMethod, state: State | None, gate: Gate | None, ys: Numbers | None
 ) -> Setup:
-    check_model("model", model)
+    if not isinstance(model, Switching):
+        check_model("model", model)
     check_method("method", method)
+    if isinstance(model, Switching) and isinstance(method, Method):
+        method = InteractingMethod.of(method)
     if state is not None:
         check_part("state", state, State, _STATES)
         if state.mean.shape[-1:] != model.initial_mean.shape:
@@ -254,7 +261,7 @@ def required(state: State | None) -> State:
 
 def open_state(state: State, runs: int | None) -> PyTree:
     """A state's belief and input, as a program's data."""
-    contents = Gaussian._make(_BELIEF(vars(state))), state.u
+    contents = belief_of(state), state.u
     if contents[0].mean.ndim == 1:
         return jax.tree.map(Single, contents)
     if state.mean.shape[:-1] != (runs,):

@@ -19,7 +19,7 @@ from .._runtime.compiling import Bound
 from .._runtime.devices import Place, is_unplaced
 from .._runtime.lanes import Size, bound_run, one_run
 from .job import Setup
-from .options import Gate
+from .options import AnyModel, Gate
 from .state import State
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ class OnlineStep(Generic[T]):
     def __init__(
         self,
         program: Callable[..., T],
-        model: Model,
+        model: AnyModel,
         method: BaseMethod,
         state: State,
         gate: Gate | None = None,
@@ -78,6 +78,7 @@ class OnlineStep(Generic[T]):
             self._key is None
             or place is not None
             or setup.method.one_run_at_a_time
+            or not isinstance(self._owners[0], Model)
             or self._owners[0].events is not None
         ):
             return one_run(program, *data, place=place, size=Size(setup.large))

@@ -1,104 +1,57 @@
-"""The square-root Rauch-Tung-Striebel smoother, and samples of whole paths."""
+"""`smooth`, `smooth_batch` and `sample_posterior`: the estimates given all the readings."""
 
-import functools
 import warnings
-from typing import Unpack
+from typing import ClassVar, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._compile.tracing import is_traced, replaced
+from .._compile.tracing import is_traced
 from .._data.arrays import Numbers, as_count, as_key
 from .._data.clock import Times
 from .._data.merge import Queries
-from .._data.timeline import TimeAndInput, at_readings, pick, take
-from .._estimators.gaussian.constraints import drawn_inside
-from .._estimators.gaussian.joint import BackwardStep
-from .._estimators.gaussian.measurement_update import Filter
+from .._data.timeline import pick, take
+from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
 from .._estimators.protocol import Gaussian
+from .._estimators.sampling.methods import Sampler
+from .._estimators.switching.imm import InteractingMethod
 from .._linalg.arrays import (
     Flags,
-    Matrix,
-    Vector,
-    diagonal,
-    gram,
-    matmul,
-    negligible,
 )
+from .._linalg.sample_covariance import SampleCovariance
 from .._method.forms import Cholesky
-from .._model.maps import Maps
-from .._model.model import Model
-from .backward import Pass, first_pass, later_passes
-from .job import Data, Job, Setup, unpack
-from .options import Keywords, Models, as_options
+from .._model.switching import modes_of
+from .covariances import assemble, formed, view
+from .job import Data, Job, Setup
+from .options import AnyModel, Keywords, Models, Options, as_options
 from .passes import Summary, report
 from .prepare import prepare, reads_counts
-from .state import Predictive
+from .smoothers.gaussian import sample_gaussian, smooth_gaussian
+from .smoothers.members import Neighbours, neighbours_for, sample_members, smooth_members
+from .smoothers.modes import smooth_modes
+from .smoothers.smoothed import WARNINGS, Smoothed
+from .state import Predictive, State, as_state, belief_of
 
-# How many n × n matrices the way back needs for each time.
+# How many covariances, or sets of members, the backward pass needs for each time.
 _STORED = 5
 
 
-def _before_last(stack: Array) -> Array:
-    """`[K, 1]`, true at every time but the last."""
-    return jnp.arange(stack.shape[0])[:, None] < stack.shape[0] - 1
-
-
-def _described(setup: Setup, data: Data, means: Array, roots: Array) -> dict:
-    """The moments of the state within its bounds and projection, and those of the readings."""
-    system, _, rows = unpack(setup, data)
-    estimator = Filter(system, replaced(setup.gaussian, form=Cholesky()), None)
-    unread = jnp.full((system.m, 1), jnp.nan, setup.dtype)
-
-    def one(entry: tuple[TimeAndInput, Vector, Matrix, Flags]) -> dict:
-        now, mean, root, earlier = entry
-        belief = Gaussian(mean, root, jnp.zeros(mean.shape[-1], jnp.int32))
-        # The filter has counted the bounds at the last time already.
-        belief = estimator.project(estimator.confine(belief, earlier), now)
-        reading = estimator.measurement_update(belief, now, unread)[1].innovation
-        return {
-            "means": belief.mean,
-            "covs": gram(belief.covariance),
-            "reading_means": reading.expected,
-            "reading_covs": reading.expected_cov,
-        }
-
-    return lax.map(one, (at_readings(rows, rows.end), means, roots, _before_last(means)))
-
-
-def _too_diffuse(setup: Setup, data: Data, found: Pass) -> Flags:
-    """Whether the way back ignored a thin direction and shrank a variance down to that scale."""
-    system, _, rows = unpack(setup, data)
-    noise = system.reading_noise()(pick(rows.end, -1), found.filtered[-1])
-    exact = (diagonal(noise.root) == 0).any(axis=0) & (setup.model.observation_cov is not None)
-    before, after = (jnp.sum(r[1:-1] ** 2, axis=2) for r in (found.filtered_roots, found.roots))
-    shrunk = (after < (100 * negligible(setup.dtype)) ** 2 * before).any(axis=1)
-    return (shrunk & found.backward_steps.truncated[1:]).any(axis=0) & ~exact
-
-
-def _warn_of_diffuseness(diffuse: Flags, dtype: np.dtype, depth: int = 3) -> None:
-    if not is_traced(diffuse) and np.any(diffuse):
-        warnings.warn(
-            f"The prior is too wide for smoothing in {dtype}: rounding spoils the estimates before "
-            "the readings have pinned the state down. Make `initial_cov` smaller.",
-            RuntimeWarning,
-            stacklevel=depth,
-        )
+def _smoothed(setup: Setup, data: Data, passes: int, near: Neighbours | None) -> Smoothed:
+    if isinstance(setup.method, Sampler):
+        return smooth_members(setup, data, near)
+    if isinstance(setup.method, InteractingMethod):
+        return smooth_modes(setup, data)
+    return smooth_gaussian(setup, data, passes)
 
 
 def _smooth(
-    setup: Setup, data: Data, queries: Queries | None, passes: int
-) -> tuple[tuple, Summary]:
-    found, unsettled = first_pass(setup, data), None
-    if passes > 1:
-        found, unsettled = later_passes(setup, data, found, passes - 1)
-    fields = _described(setup, data, found.means[1:], found.roots[1:])
-    steps, summary = found.substeps, found.summary
+    setup: Setup, data: Data, queries: Queries | None, passes: int, near: Neighbours | None
+) -> tuple[tuple[dict, dict], Summary]:
+    fields, beliefs, steps, summary, doubts = _smoothed(setup, data, passes, near)
     if queries is not None:
         places, seen = map(jnp.asarray, queries)
         fields, steps = take((fields, jnp.cumsum(steps, axis=0, dtype=steps.dtype)), places)
@@ -107,9 +60,8 @@ def _smooth(
         summary = summary._replace(
             failed_at=jnp.where(summary.status != 0, before, -1).astype(jnp.int32)
         )
-    bounds = setup.model.bounds and setup.model.bounds.like(found.means[0])
-    fields |= {"substeps": steps, "_bounds": bounds}
-    return (fields, _too_diffuse(setup, data, found), unsettled), summary
+    bounds = setup.model.bounds and setup.model.bounds.like(beliefs.mean[0])
+    return (fields | {"substeps": steps, "_bounds": bounds}, doubts), summary
 
 
 class SmoothResult(Predictive):
@@ -126,6 +78,7 @@ class SmoothResult(Predictive):
         substeps: `[K]`, the steps taken to reach each time, rejected ones included.
         status: A `Status` code.
         failed_at: The index of the reading at which the filter failed, or −1.
+        mode_probabilities: `[K, M]`, those of the modes of a `Switching`; otherwise None.
     """
 
     means: Float[Array, "K n"]
@@ -135,12 +88,49 @@ class SmoothResult(Predictive):
     reading_means: Float[Array, "K m"] = eqx.field(kw_only=True, default=None)
     reading_covs: Float[Array, "K m m"] = eqx.field(kw_only=True, default=None)
 
+    @property
+    def variances(self) -> Float[Array, "K n"]:
+        """`[K, n]`, the diagonals of `covs`, which an `Ensemble` gives without forming those."""
+        if scatters := getattr(self, "_scatters", None):
+            return view(Cholesky(), "variances", scatters["covs"])
+        return jnp.diagonal(self.covs, axis1=-2, axis2=-1)
+
+
+class SampledSmoothResult(SmoothResult):
+    covs: ClassVar[property] = formed("covs")  # type: ignore[misc]
+    reading_covs: ClassVar[property] = formed("reading_covs")  # type: ignore[misc]
+    _scatters: dict[str, SampleCovariance] = eqx.field(kw_only=True, repr=False)
+
+
+def _check(call: str, job: Job, passes: int = 1) -> None:
+    """Raise for what has no smoother, or is too large."""
+    method, count = job.setup.method, len(modes_of(job.setup.model))
+    if not isinstance(method, Sampler):
+        require_gaussian(call, method)
+    if passes > 1 and type(method) is not Method:
+        kind = "a Switching" if isinstance(method, InteractingMethod) else type(method).__name__
+        raise ValueError(f"`passes` cannot go with {kind}. It is for a Method on one Model.")
+    remedy = "Smooth the series in parts." if job.runs is None else "Smooth fewer runs at a time."
+    job.check_memory(_STORED * count * job.n * (method.members or job.n), remedy)
+
+
+def _warn(job: Job, doubts: dict[str, Flags], depth: int = 3) -> None:
+    for name, runs in doubts.items():
+        if not is_traced(runs) and np.any(runs):
+            message = WARNINGS[name].format(dtype=job.setup.dtype)
+            warnings.warn(message, RuntimeWarning, stacklevel=depth)
+
+
+def _run(call: str, job: Job, passes: int) -> tuple[tuple[dict, dict], Summary]:
+    _check(call, job, passes := as_count("passes", passes))
+    return job.run(_smooth, job.queries, passes=passes, near=neighbours_for(job.setup.method))
+
 
 def smooth(
-    model: Model,
+    model: AnyModel,
     times: Times,
     ys: Numbers,
-    method: Method = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     throw: bool = True,
     at: Times | None = None,
@@ -155,10 +145,8 @@ def smooth(
     With more `passes`, the model is linearised again about the last smoothed path, which then
     approaches the most probable one.
     """
-    require_gaussian("smooth", method)
     job = prepare(model, times, ys, method, as_options(options), at=at)
-    job.check_memory(_STORED * job.n**2, "Smooth the series in parts.")
-    outputs, summary = job.run(_smooth, job.queries, passes=as_count("passes", passes))
+    outputs, summary = _run("smooth", job, passes)
     return _collect(job, report(job, outputs, summary, throw), summary)
 
 
@@ -166,7 +154,7 @@ def smooth_batch(
     model: Models,
     times: Times,
     ys: Numbers,
-    method: Method = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     throw: bool = False,
     at: Times | None = None,
@@ -174,26 +162,18 @@ def smooth_batch(
     **options: Unpack[Keywords],
 ) -> SmoothResult:
     """Smooth many runs on every core or device, with `filter_batch`'s and `smooth`'s arguments."""
-    require_gaussian("smooth_batch", method)
     job = prepare(model, times, ys, method, as_options(options), batch=True, at=at)
-    job.check_memory(_STORED * job.n**2, "Smooth fewer runs at a time.")
-    outputs, summary = job.run(_smooth, job.queries, passes=as_count("passes", passes))
+    outputs, summary = _run("smooth_batch", job, passes)
     return _collect(job, report(job, outputs, summary, throw), summary)
 
 
-def _collect(job: Job, outputs: tuple, summary: Summary) -> SmoothResult:
-    fields, diffuse, unsettled = outputs
-    if unsettled is not None and not is_traced(unsettled) and np.any(unsettled):
-        warnings.warn(
-            "The smoothed path has not settled: its last step failed, or was longer than the one "
-            "before. Raise `passes`, start from a better filter with Method(iterations=), or add "
-            "times within long gaps by `at`.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    _warn_of_diffuseness(diffuse, job.setup.dtype, depth=4)
-    return SmoothResult(
-        summary.status,
+def _collect(job: Job, outputs: tuple[dict, dict], summary: Summary) -> SmoothResult:
+    fields, doubts = outputs
+    _warn(job, doubts, depth=4)
+    return assemble(
+        SmoothResult,
+        SampledSmoothResult,
+        status=summary.status,
         log_likelihood=summary.log_likelihood,
         failed_at=summary.failed_at,
         _counts=reads_counts(job),
@@ -201,48 +181,38 @@ def _collect(job: Job, outputs: tuple, summary: Summary) -> SmoothResult:
     )
 
 
-def _sample(
-    setup: Setup, data: Data, key: PRNGKeyArray, samples: int
-) -> tuple[tuple[Array, Flags], Summary]:
-    found = first_pass(setup, data)
-    backward = found.filtered[1:-1], pick(found.backward_steps, slice(1, None))
-    mean, root = found.means[-1], found.roots[-1]
-    keys = jax.random.split(key, found.predicted.shape[:1])
+def _first_belief(setup: Setup, data: Data, near: Neighbours | None) -> Gaussian:
+    return pick(_smoothed(setup, data, 1, near).beliefs, 0)
 
-    def draw(key: PRNGKeyArray, columns: Matrix) -> Matrix:
-        shape = columns.shape[1], samples, 1
-        return matmul(columns, jax.random.normal(key, shape, columns.dtype))
 
-    def step(
-        later: Matrix, entry: tuple[tuple[Vector, BackwardStep], PRNGKeyArray]
-    ) -> tuple[Matrix, Matrix]:
-        (filtered, (gain, predicted, noise, _)), key = entry
-        x = filtered[:, None] + matmul(gain, later - predicted[:, None]) + draw(key, noise)
-        return x, x
-
-    last = mean[:, None] + draw(keys[-1], root)
-    _, earlier = lax.scan(step, last, (backward, keys[:-1]), reverse=True)
-    diffuse = _too_diffuse(setup, data, found)
-    maps, rows, paths = (
-        Maps(setup.model, setup.dtype),
-        unpack(setup, data)[2],
-        jnp.concatenate([earlier, last[None]]),
+def smoothed_state(model: AnyModel, method: BaseMethod, states: list[State], t: float) -> State:
+    """The State at `t`, which lies between the first two of the filter's States, given them all."""
+    # The last is repeated up to a power of two, so that few lengths need a program.
+    first, later = (
+        states[0],
+        states[1:] + states[-1:] * (2 ** (len(states) - 1).bit_length() - len(states)),
     )
-    if maps.bounds is not None:
-        earlier = _before_last(paths)
-        bend = functools.partial(drawn_inside, maps.bounds)
-        paths = lax.map(lambda a: bend(*a), (paths, found.means[1:], found.roots[1:], earlier))
-    if maps.projects:
-        paths = lax.map(lambda entry: maps.project(*entry)[0], (at_readings(rows, rows.end), paths))
-    return (jnp.moveaxis(jax.vmap(maps.clip)(paths), 2, 0), diffuse), found.summary
+    u = later[0].u if first.u is None else first.u
+    inputs = None if u is None else np.array([u, *(state.u for state in later)])
+    options = Options(inputs, state=first)
+    job = prepare(model, [t, *(state.t for state in later)], None, method, options)
+    _check("at", job)
+    beliefs = list(map(belief_of, (later[0], *later)))
+    known = jax.tree.map(lambda *leaves: np.stack(leaves)[None], *beliefs)
+    job = job._replace(
+        data=job.data._replace(known=known, unread=np.arange(len(beliefs))[None] == 0)
+    )
+    belief = job.run(_first_belief, near=neighbours_for(method))
+    carried = None if u is None else jnp.asarray(u)
+    return as_state(belief, np.float64(t), carried, Cholesky(), first._origin, first._columns)
 
 
 def sample_posterior(
     key: PRNGKeyArray,
-    model: Model,
+    model: AnyModel,
     times: Times,
     ys: Numbers,
-    method: Method = DEFAULT_METHOD,
+    method: BaseMethod = DEFAULT_METHOD,
     *,
     samples: int,
     throw: bool = True,
@@ -251,14 +221,19 @@ def sample_posterior(
     """Draw whole paths, `[samples, K, n]`, from the Gaussian that `smooth` describes.
 
     Near a bound they are bent smoothly inside, and keep `smooth`'s mean and standard deviation.
+    With an `Ensemble` or `Particles` they are a random choice among its `count` smoothed paths.
 
     `key` is a JAX random key. The other arguments are those of `filter`.
     """
-    require_gaussian("sample_posterior", method)
     job = prepare(model, times, ys, method, as_options(options))
     samples = as_count("samples", samples)
-    numbers = _STORED * job.n**2 + 2 * samples * job.n
+    if isinstance(job.setup.method, InteractingMethod):
+        raise TypeError("`sample_posterior` cannot take a Switching. `smooth` gives its moments.")
+    _check("sample_posterior", job)
+    numbers = _STORED * job.n * (method.members or job.n) + 2 * samples * job.n
     job.check_memory(numbers, "Draw fewer at a time, with a new key for each lot.", samples=samples)
-    (paths, diffuse), summary = job.run(_sample, key=as_key(key), samples=samples)
-    _warn_of_diffuseness(diffuse, job.setup.dtype)
+    program: PyTree = sample_members if method.members else sample_gaussian
+    near: dict = {"near": neighbours_for(method)} if method.members else {}
+    (paths, doubts), summary = job.run(program, key=as_key(key), samples=samples, **near)
+    _warn(job, doubts)
     return report(job, paths, summary, throw)

@@ -1,6 +1,7 @@
 """The `State` that the online steps pass on, and its file."""
 
 import dataclasses
+import operator
 import warnings
 import zipfile
 import zlib
@@ -19,6 +20,7 @@ from .._data.clock import Origin
 from .._data.labels import Columns
 from .._estimators.protocol import Gaussian, OwnBelief
 from .._estimators.sampling.members import StoredMembers
+from .._estimators.switching.imm import OWNER
 from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._model.bounds import Bounds
@@ -29,6 +31,7 @@ T = TypeVar("T")
 
 # Version 2 adds an estimator's own belief. A State without one is still written as version 1.
 _FORMAT = Format("state", version=2)
+_BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")
 _FORMS = {form.__name__: form for form in (Cholesky, SVD, Conventional)}
 _KEPT = "members", "member_remainders", "log_weights", "draws", "distinct"
 
@@ -48,6 +51,7 @@ class Swept(WithStatus):
     """The result of a pass over K times."""
 
     substeps: Int[Array, "... K"] = eqx.field(kw_only=True, default=None)
+    mode_probabilities: Float[Array, "... K M"] | None = eqx.field(kw_only=True, default=None)
     _bounds: Bounds | None = eqx.field(kw_only=True, default=None, repr=False)
 
 
@@ -100,6 +104,13 @@ class State(WithStatus):
         logs = self._held.log_weights if isinstance(self._held, StoredMembers) else None
         return None if logs is None else jax.nn.softmax(logs)
 
+    @property
+    def mode_probabilities(self) -> Float[Array, " M"] | None:
+        """Those of the modes of a `Switching`; otherwise None."""
+        held = self._held
+        is_switching = isinstance(held, OwnBelief) and held.owner == OWNER
+        return jnp.exp(held.arrays["log_probabilities"]) if is_switching else None  # type: ignore[union-attr]
+
     def save(self, path: FilePath) -> None:
         """Write all that resuming needs to a versioned `.npz`, atomically and with no pickle."""
         if is_traced(self):
@@ -151,6 +162,10 @@ class State(WithStatus):
                 stacklevel=2,
             )
         return state
+
+
+def belief_of(state: State) -> Gaussian:
+    return Gaussian._make(_BELIEF(vars(state)))  # which is quicker than a module's attributes
 
 
 def as_state(

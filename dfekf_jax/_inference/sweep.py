@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._compile.loop import loop
 from .._compile.tracing import vary_like
-from .._data.status import first_failure
+from .._data.status import Codes, first_failure
 from .._data.timeline import Interval, Kind, Row, at_readings, take
 from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
 from .._linalg.arrays import Flags
@@ -38,14 +38,9 @@ def sweep(
     # Reverse mode keeps only beliefs, and computes the rest again when it gets there.
     def cross_and_visit(carry: tuple[Belief, Array], entry: tuple[Row, Reading]) -> tuple:
         (belief, spent), (row, reading) = carry, entry
-        belief = estimator.depart(belief, row.interval.length > 0)
-        if estimator.scheme.tol is None:
-            belief, steps = _on_mesh(estimator, belief, row.interval, mesh), row.interval.substeps
-        else:
-            budget = jnp.minimum(mesh.max_tries, MAX_SUBSTEPS - spent)
-            belief, steps, short = _under_control(estimator, belief, row, budget, mesh.limit)
-            row = row._replace(fault=first_failure(row.fault, (short, estimator.scheme.exhausted)))
-            spent += steps
+        across = functools.partial(_across, mesh, jnp.minimum(mesh.max_tries, MAX_SUBSTEPS - spent))
+        belief, steps, fault = estimator.cross(estimator.depart(belief, row), row, across)
+        row, spent = row._replace(fault=fault), spent + steps * (estimator.scheme.tol is not None)
         belief, record = jax.checkpoint(visit, prevent_cse=False)(belief, row, reading)
         return (belief, spent), (record, steps)
 
@@ -86,6 +81,15 @@ def _visit(
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(measurement_update)[1])
     return only_where(read, measurement_update, (belief, vary_like(blank, belief)))
+
+
+def _across(
+    mesh: Mesh, max_tries: Array, estimator: Estimator, belief: Belief, row: Row
+) -> tuple[Belief, Array, Codes]:
+    if estimator.scheme.tol is None:
+        return _on_mesh(estimator, belief, row.interval, mesh), row.interval.substeps, row.fault
+    belief, steps, short = _under_control(estimator, belief, row, max_tries, mesh.limit)
+    return belief, steps, first_failure(row.fault, (short, estimator.scheme.exhausted))
 
 
 def _on_mesh(estimator: Estimator, belief: Belief, interval: Interval, mesh: Mesh) -> Belief:

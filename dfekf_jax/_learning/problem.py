@@ -19,12 +19,11 @@ from .._estimators.method import Method, require_gaussian
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
 from .._inference.models import shared_model
-from .._inference.options import Models, as_options
+from .._inference.options import AnyModel, Models, as_options
 from .._inference.passes import History, Summary, forward
 from .._inference.prepare import prepare
 from .._linalg.arrays import diagonal
 from .._model.closures import is_plain, opened
-from .._model.model import Model
 from .._runtime.blocks import some_runs
 from .coordinates import filled
 
@@ -59,7 +58,7 @@ def built(build: Build, params: PyTree, method: Method) -> tuple[Models, Method]
     if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], BaseMethod):
         model, method = model
         require_gaussian("fit", method, FIT_BY_OPTAX)
-    if not isinstance(model[0] if isinstance(model, list | tuple) and model else model, Model):
+    if not isinstance(model[0] if isinstance(model, list | tuple) and model else model, AnyModel):
         raise TypeError(
             f"`build` must return a Model, a list of them, or either with a Method, not {model!r}."
         )

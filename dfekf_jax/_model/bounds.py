@@ -76,7 +76,7 @@ def as_bounds(given: tuple[Numbers | None, Numbers | None], n: int, dtype: DType
     return Bounds(jnp.asarray(lower), jnp.asarray(upper))
 
 
-def check_prior(bounds: Bounds, mean: Array, cov: Covariance) -> None:
+def check_prior(bounds: Bounds, mean: Array, cov: Covariance, name: str = "initial_mean") -> None:
     if is_traced(bounds, mean, cov):
         return
     lower, upper, x, spread = map(np.asarray, (*bounds, mean, entries(cov)))
@@ -87,6 +87,6 @@ def check_prior(bounds: Bounds, mean: Array, cov: Covariance) -> None:
     outside = np.maximum(lower - x, x - upper) > _FARTHEST * deviations
     if outside.any():
         raise ValueError(
-            f"`initial_mean{first_index(outside)}` is {x[outside][0]:g}, which lies outside "
+            f"`{name}{first_index(outside)}` is {x[outside][0]:g}, which lies outside "
             f"`bounds` by more than {_FARTHEST} of its standard deviations."
         )

@@ -59,11 +59,11 @@ def some_runs(data: PyTree, runs: Array) -> PyTree:
 
 def single(data: tuple, program: Program[T], how: Native | None) -> T:
     program, data = with_sharding((program, data), WHOLE)
-    found = how and in_kernel(_alone, (data, program), how, _names(data, how))
-    return found[0] if found else _alone(data, program)
+    found = how and in_kernel(alone, (data, program), how, _names(data, how))
+    return found[0] if found else alone(data, program)
 
 
-def _alone(data: tuple, program: Program[T]) -> T:
+def alone(data: tuple, program: Program[T]) -> T:
     return jax.tree.map(lambda leaf: leaf[..., 0], program(*_runs_last(data)))
 
 

@@ -92,6 +92,26 @@ def _kernel_of(
     return kernel
 
 
+def kernel_for(
+    fn: Callable, arguments: tuple, how: Native, names: Sequence[str], mapped: Sequence[bool] = ()
+) -> tuple[Kernel, PyTreeDef] | None:
+    """That of `fn(*arguments)` and the structure of its result, or None if it is for XLA to run."""
+    data, static = separate(arguments)
+    given = [k for k, leaf in enumerate(data) if leaf is not None]
+    types = tuple(argument_type(data[k], k < len(mapped) and mapped[k]) for k in given)
+    if not all(is_static(*aval.shape) for aval in types):  # `jax.export` is tracing
+        return None
+    general = tuple(
+        with_length(aval, 1, names[k]) if k < len(names) else aval
+        for k, aval in zip(given, types, strict=True)
+    )
+    kernel = _kernel_of(fn, static, data, types, general, how)
+    if missing := missing_support(kernel.jaxpr.jaxpr):
+        backend.fall_back(kernel.conditions.backend, missing)
+        return None
+    return kernel, cast(_Function, kernel.fn).structure
+
+
 def in_kernel(
     fn: Callable[..., T],
     arguments: tuple,
@@ -107,22 +127,13 @@ def in_kernel(
         blocks: If given, `fn` is mapped along a first axis of this length.
         mapped: Which of the arguments' first leaves have that axis.
     """
-    data, static = separate(arguments)
-    given = [k for k, leaf in enumerate(data) if leaf is not None]
-    arrays, flags = [data[k] for k in given], [k < len(mapped) and mapped[k] for k in given]
-    types = tuple(map(argument_type, arrays, flags))
-    if not all(is_static(*aval.shape) for aval in types):  # `jax.export` is tracing
+    found = kernel_for(fn, arguments, how._replace(lanes=1) if blocks else how, names, mapped)
+    if found is None:
         return None
-    general = tuple(
-        with_length(aval, 1, names[k]) if k < len(names) else aval
-        for k, aval in zip(given, types, strict=True)
-    )
-    kernel = _kernel_of(fn, static, data, types, general, how._replace(lanes=1) if blocks else how)
-    if missing := missing_support(kernel.jaxpr.jaxpr):
-        backend.fall_back(kernel.conditions.backend, missing)
-        return None
-    structure, closure = cast(_Function, kernel.fn).structure, list(kernel.closure.values())
-    kernel, grid = kernel.with_closure() if closure else kernel, (blocks,) if blocks else ()
+    (kernel, structure), grid = found, (blocks,) if blocks else ()
+    given = {k: leaf for k, leaf in enumerate(separate(arguments)[0]) if leaf is not None}
+    flags, closure = [k < len(mapped) and mapped[k] for k in given], list(kernel.closure.values())
+    kernel = kernel.with_closure() if closure else kernel
     along = tuple((flag,) * len(grid) for flag in [*flags, *[False] * len(closure)])
-    results = Launch(kernel, grid, along, all_results(kernel), how.interruptible)(arrays + closure)
-    return (jax.tree.unflatten(structure, results),)
+    launch = Launch(kernel, grid, along, all_results(kernel), how.interruptible)
+    return (jax.tree.unflatten(structure, launch([*given.values(), *closure])),)

@@ -16,13 +16,16 @@ from .._linalg.arrays import Vector, epsilon
 from .._method.transforms import Map, directional_derivatives
 from .._model.black_box import NoDerivativeError
 from .._model.model import Model
+from .._model.switching import Switching
 
 # The share of a function's change that its derivative may leave unexplained.
 _MAX_UNEXPLAINED = 0.05
 _NODES = 8
 
 
-def ruled_out(model: Model) -> str | None:
+def ruled_out(model: Model | Switching) -> str | None:
+    if isinstance(model, Switching):
+        return "its recursion does not cover a Switching"
     for name in "bounds", "project", "observation_dist":
         if getattr(model, name) is not None:
             return f"its recursion does not cover `{name}`"

@@ -17,11 +17,12 @@ from .._data.clock import Times
 from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD, Method, check_method
 from .._inference.job import Job
-from .._inference.options import Gate, Options
+from .._inference.options import AnyModel, Gate, Options
 from .._inference.passes import warn_of_doubts, warn_of_rounding
 from .._inference.prepare import prepare
 from .._method.schemes import RungeKutta, Scheme
-from .._model.model import Model, check_model
+from .._model.model import check_model
+from .._model.switching import modes_of
 from .._runtime.compiling import compiled
 from .._runtime.devices import on_cpu
 from .._runtime.files import FilePath
@@ -45,12 +46,12 @@ _BYTES_FOR_A_RUN = 27
 @library_settings()
 def monte_carlo(
     key: PRNGKeyArray,
-    model: Model,
+    model: AnyModel,
     times: Times,
     methods: Mapping[str, BaseMethod] | None = None,
     *,
     runs: int,
-    truth: Model | None = None,
+    truth: AnyModel | None = None,
     scheme: Scheme | None = None,
     start: str = "draw",
     inputs: Numbers | None = None,
@@ -93,7 +94,8 @@ def monte_carlo(
     stored = _read(path)
     methods = methods if stored is None else _as_begun(methods, stored)
     options = Options(inputs, interpolation, gate, input_times=input_times)
-    check_model("truth" if truth is not model else "model", truth)
+    for own in modes_of(truth):
+        check_model("truth" if truth is not model else "model", own)
     jobs = {
         "model": prepare(model, times, None, _SIXTEEN, options),
         "truth": prepare(truth, times, None, _SIXTEEN, options._replace(gate=None)),
@@ -173,7 +175,7 @@ def _chunk_size(chunk: int | None, runs: int, job: Job) -> int:
     return -(-share // -(-share // largest))
 
 
-def _substeps(model: Model, times: Times, method: BaseMethod, options: Options) -> np.ndarray:
+def _substeps(model: AnyModel, times: Times, method: BaseMethod, options: Options) -> np.ndarray:
     """Between each reading and the one before."""
     line = prepare(model, times, None, method, options).data.timeline
     if line.stops is None:
@@ -248,7 +250,7 @@ def _finite(states: jax.Array, ys: jax.Array) -> jax.Array:
 
 
 def _advance(
-    record: Record, source: Truth, model: Model, methods: dict, options: Options
+    record: Record, source: Truth, model: AnyModel, methods: dict, options: Options
 ) -> Iterator[str]:
     """Add to the record's tallies, and yield a method's name whenever its tally has grown."""
     runs, size, tallies, begun = record.settings["runs"], source.size, record.tallies, set()

@@ -75,7 +75,8 @@ def _agree(old: np.ndarray, new: np.ndarray, tolerance: np.ndarray) -> bool:
 
 
 def _at_readings(job: Job, states: np.ndarray) -> np.ndarray:
-    return np.asarray(job.run(_evaluate, states[None], any_length=False))
+    each = [own.run(_evaluate, states[None], any_length=False) for own in job.each_mode()]
+    return np.concatenate(each, axis=1)
 
 
 def _evaluate(setup: Setup, data: Data, states: Array) -> Array:
@@ -115,7 +116,8 @@ def _between_readings(
     paths = np.stack([path, path, nudge(path, path), nudge(path, path)])
     signs = np.array([1, -1, 1, -1], path.dtype)
     job = job._replace(data=job.data._replace(timeline=line))
-    found = np.asarray(job.run(_walk, paths, signs, any_length=False))
+    each = [own.run(_walk, paths, signs, any_length=False) for own in job.each_mode()]
+    found = np.concatenate(each, axis=2)
     values, sizes, twins = found[:, 0, :, :2], found[:, 1, :, :2], found[:, 0, :, 2:]
     return values, _tolerance(values, twins, sizes)
 

@@ -10,13 +10,16 @@ from .._compile.tracing import is_traced, replaced
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
 from .._estimators.method import DEFAULT_METHOD, Method
+from .._estimators.protocol import Estimator, Gaussian
 from .._estimators.sampling.path import RandomStream, path_for
+from .._estimators.switching.path import SwitchingPath
 from .._inference.job import Data, Job, Setup, unpack
-from .._inference.options import Options
+from .._inference.options import AnyModel, Options
 from .._inference.prepare import prepare
 from .._inference.sweep import sweep
 from .._method.schemes import Scheme
 from .._model.model import Model
+from .._model.modes import Modes
 from .._runtime.devices import unplace
 
 
@@ -24,12 +27,22 @@ def _paths(
     setup: Setup, data: Data, indices: Array, key: PRNGKeyArray, draw_start: bool
 ) -> tuple[Array, Array, Array]:
     system, prior, rows = unpack(setup, data, len(indices), sampled=True)
-    if setup.model.bounds is not None:  # starts come from the prior itself, cut off at the bounds
-        prior = setup._replace(model=replaced(setup.model, bounds=None)).prior(None, len(indices))
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-    path = path_for(system, setup.method.scheme, RandomStream(keys), draw_start)
+    stream = RandomStream(jax.vmap(jax.random.fold_in, (None, 0))(key, indices))
+    scheme, runs = setup.method.scheme, len(indices)
+
+    def prior_of(model: Model) -> Gaussian:
+        """Starts come from the prior itself, which a path cuts off at the bounds."""
+        return DEFAULT_METHOD.prior(replaced(model, bounds=None), setup.dtype, None, None, runs)
+
+    if isinstance(system, Modes):
+        paths = [path_for(own, scheme, stream, draw_start) for own in system.systems]
+        path: Estimator = SwitchingPath(system, paths, list(map(prior_of, system.model.models)))
+        first = path.start(prior).parts[0].x
+    else:
+        path, prior = path_for(system, scheme, stream, draw_start), prior_of(setup.model)
+        first = path.start(prior).x
     _, (states, ys), _ = sweep(path, prior, rows, None, setup.mesh)
-    return path.start(prior).x, states, ys
+    return first, states, ys
 
 
 def draw_runs(
@@ -44,7 +57,7 @@ def draw_runs(
 
 def simulate(
     key: PRNGKeyArray,
-    model: Model,
+    model: AnyModel,
     times: Times,
     scheme: Scheme = DEFAULT_METHOD.scheme,
     *,

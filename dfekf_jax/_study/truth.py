@@ -13,11 +13,10 @@ from .._data.timeline import TimeAndInput, at_readings
 from .._estimators.method import Method
 from .._inference.job import Data, Setup, unpack
 from .._inference.mesh import MAX_SUBSTEPS
-from .._inference.options import Options
+from .._inference.options import AnyModel, Options
 from .._inference.prepare import prepare
 from .._method.schemes import RungeKutta, Scheme
 from .._method.transforms import DerivativeFree, Jacobian
-from .._model.model import Model
 from .bound import find_bound, ruled_out
 from .probes import nudge
 from .simulate import draw_runs
@@ -29,7 +28,7 @@ class Truth:
     def __init__(
         self,
         key: PRNGKeyArray,
-        model: Model,
+        model: AnyModel,
         times: Times,
         scheme: Scheme | None,
         start: str,
@@ -76,7 +75,9 @@ class Truth:
         for _ in range(10):
             states = np.asarray(self._simulate(0, 1, RungeKutta(max_step=step))[1][:1])
             if np.isfinite(states).all():
-                jacobians = job.run(_jacobians, states, any_length=False)
+                jacobians = [
+                    own.run(_jacobians, states, any_length=False) for own in job.each_mode()
+                ]
                 rate = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max()
                 if step * rate <= 1 / 8:
                     return RungeKutta(max_step=step)

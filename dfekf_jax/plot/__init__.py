@@ -1,6 +1,6 @@
 """Figures. Each function draws on Matplotlib axes, new ones by default, and returns them."""
 
-from ._estimates import estimate, innovations, readings
+from ._estimates import estimate, innovations, modes, readings
 from ._fits import effects, individuals, profile
 from ._studies import consistency, rmse
 
@@ -10,6 +10,7 @@ __all__ = [
     "estimate",
     "individuals",
     "innovations",
+    "modes",
     "profile",
     "readings",
     "rmse",

@@ -1,5 +1,6 @@
 """Figures of one series."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -118,3 +119,30 @@ def innovations(
         gated = np.where(skipped, 0, np.nan)
         artists += ax.plot(times, gated, "x", color="C3", label="gated")
     return finish(ax, f"innovation {component}", artists)
+
+
+def modes(
+    times: ArrayLike,
+    result: FilterResult | SmoothResult | Forecast,
+    *,
+    names: Sequence[object] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The probabilities of the modes of a `Switching`, stacked. Each holds since the time before.
+
+    Args:
+        times: `[K]` numbers or dates.
+        result: What `filter`, `smooth` or `forecast` returned.
+        names: The modes' names in the legend.
+        ax: Where to draw.
+    """
+    if (probabilities := getattr(result, "mode_probabilities", None)) is None:
+        raise TypeError("`result` must have `mode_probabilities`, as that of a Switching does.")
+    count = probabilities.shape[-1]
+    labels = [f"mode {k}" for k in range(count)] if names is None else list(map(str, names))
+    if len(labels) != count:
+        raise ValueError(f"`names` has {len(labels)} entries, but `result` has {count} modes.")
+    shares, ax = [column("result", probabilities, k, times) for k in range(count)], axes_or_new(ax)
+    artists = ax.stackplot(times, shares, labels=labels, step="pre", alpha=0.7, linewidth=0)
+    ax.set_ylim(0, 1)
+    return finish(ax, "probability", artists)

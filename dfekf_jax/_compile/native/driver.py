@@ -111,7 +111,11 @@ def load(source: Source, target: machine.Target) -> Code:
             slot = next((k for k in range(len(table)) if not table[k].key), None)
             if slot is None:
                 raise UnsupportedError(f"{len(table)} kernels that are all in use")
-            library, constants = machine.Library(source.text, target), _aligned(source.constants)
+            library, constants = (
+                machine.Library(source.text, target),
+                aligned(len(source.constants)),
+            )
+            constants[: len(source.constants)] = np.frombuffer(source.constants, np.uint8)
             table[slot] = _Entry(code.key, 0, library.function("run"), constants.ctypes.data)
             _loaded[code.key] = _Loaded(slot, library, constants, weakref.WeakSet())
         _loaded[code.key].holders.add(code)
@@ -128,11 +132,17 @@ def unload_unused() -> int:
         return len(_loaded)
 
 
-def _aligned(constants: bytes) -> np.ndarray:
-    memory = np.zeros(len(constants) + arena.ALIGNMENT + arena.SLACK, np.uint8)
-    memory = memory[-memory.ctypes.data % arena.ALIGNMENT :]
-    memory[: len(constants)] = np.frombuffer(constants, np.uint8)
-    return memory
+def aligned(size: int) -> np.ndarray:
+    """At least this many zero bytes, with the slack that a kernel's own memory has."""
+    memory = np.zeros(size + arena.ALIGNMENT + arena.SLACK, np.uint8)
+    return memory[-memory.ctypes.data % arena.ALIGNMENT :]
+
+
+def entry_of(code: Code) -> tuple[int, np.ndarray]:
+    """The address of its function, and its constants."""
+    with _lock:
+        loaded = _loaded[code.key]
+        return loaded.library.function("run"), loaded.constants
 
 
 @contextlib.contextmanager

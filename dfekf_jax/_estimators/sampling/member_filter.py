@@ -22,7 +22,17 @@ from ..base import Context
 from ..gaussian.time_update import blank
 from ..protocol import Controlled, Gaussian
 from ..records import Health, Innovation, Update
-from .members import Members, Weights, begin, estimate, keep, mean_of, stream_for, weights_of
+from .members import (
+    Lineage,
+    Members,
+    Weights,
+    begin,
+    estimate,
+    keep,
+    mean_of,
+    stream_for,
+    weights_of,
+)
 from .path import Sample, moved_to, path_for
 
 if TYPE_CHECKING:
@@ -136,6 +146,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         if y is None:  # a prediction alone
             return members, None
         predicted, distinct = estimate(self.system.maps, members, now), members.distinct
+        forecast = members.sample.x, members.log_weights, members.parents
         members, innovation, checks = self.read(members, now, y)
         status = first_failure(
             predicted.status,
@@ -156,7 +167,9 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         innovation = record.innovation._replace(
             log_likelihood=jnp.where(failed, -jnp.inf, innovation.log_likelihood)
         )
-        return members._replace(status=filtered.status), record._replace(innovation=innovation)
+        record = record._replace(innovation=innovation, belief=Lineage(*forecast, members.sample.x))
+        parents = jnp.arange(self.count, dtype=jnp.int32)
+        return members._replace(status=filtered.status, parents=parents), record
 
 
 def compare(

@@ -5,6 +5,7 @@ runs, and what belongs to the run as a whole has a last axis of one.
 """
 
 import functools
+import math
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
@@ -36,6 +37,16 @@ class Members(NamedTuple):
     log_weights: Weights | None  # None for an ensemble
     status: Codes
     distinct: Array  # how few values of a state the last resampling left, if it lost any
+    parents: Array  # the index of each at the last reading
+
+
+class Lineage(NamedTuple):
+    """The members before and after a reading, for the smoother."""
+
+    forecast: Vector
+    log_weights: Weights | None  # of the forecast
+    parents: Array
+    analysis: Vector
 
 
 class StoredMembers(NamedTuple):
@@ -71,15 +82,25 @@ def _normals(count: int, keys: PRNGKeyArray, numbers: Array, columns: Compact) -
 def begin(maps: Maps, sampler: "Sampler", stream: RandomStream, prior: Gaussian) -> Members:
     """The members that `prior` has kept, or new ones that are drawn from it."""
     held, count, dtype = prior.covariance, sampler.count, maps.dtype
+    parents = jnp.arange(count, dtype=jnp.int32)
     if not isinstance(held, StoredMembers):
         even = jnp.log(jnp.full(count, 1 / count, dtype))
         logs = even if sampler.weighted else None
         sample = first_sample(maps, stream, prior, draw=True)
-        return Members(sample, logs, prior.status, jnp.full(1, count, jnp.int32))
+        return Members(sample, logs, prior.status, jnp.full(1, count, jnp.int32), parents)
     x, remainder, logs = jax.tree.map(lambda a: a[..., 0].astype(dtype), held[:3])
     remainder = remainder if held.x.dtype == dtype else no_remainder(x)
     sample = Sample(x, remainder, stream.keys, held.draws, jnp.zeros(1, dtype))
-    return Members(sample, logs, prior.status, held.distinct)
+    return Members(sample, logs, prior.status, held.distinct, parents)
+
+
+def moved_members(members: Members, x: Vector) -> Members:
+    """The same at other states, with equal weights."""
+    logs = members.log_weights
+    even = None if logs is None else jnp.full_like(logs, -math.log(len(logs)))
+    return members._replace(
+        sample=members.sample._replace(x=x, remainder=no_remainder(x)), log_weights=even
+    )
 
 
 def estimate(maps: Maps, members: Members, now: TimeAndInput | None) -> Gaussian:

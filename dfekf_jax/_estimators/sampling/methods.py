@@ -28,6 +28,7 @@ from ..._model.covariance import entries
 from ..._model.maps import Maps
 from ..._model.model import Model
 from ..._model.noise import prior_of
+from ..._model.switching import Switching
 from ..._model.system import System
 from ..base import BaseMethod, Context, EventsAtStart
 from ..gaussian.time_update import gaussian_prior
@@ -73,6 +74,8 @@ class Sampler(BaseMethod):
         return self.count
 
     def for_model(self, model: Model, gated: bool) -> tuple[Self, Model]:
+        if isinstance(model, Switching):
+            raise TypeError(f"{type(self).__name__} cannot follow a Switching. Give it a Method.")
         if gated:
             raise ValueError(
                 f"`gate` cannot go with {type(self).__name__}. Particles with StudentT readings "

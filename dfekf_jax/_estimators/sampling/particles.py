@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 
 from ..._compile.unread import guard
 from ..._data.status import Check, Status
-from ..._data.timeline import TimeAndInput
+from ..._data.timeline import Row, TimeAndInput
 from ..._linalg.arrays import Flags, Vector, diagonal, identity, matvec, safe_sqrt
 from ..._linalg.sample_covariance import SampleCovariance
 from ..._linalg.triangular import cholesky, invert_lower
@@ -39,18 +39,18 @@ _Densities = tuple[Weights, Vector, SampleCovariance, tuple[Check, ...]]
 class ParticleFilter(MemberFilter["Particles"]):
     """It resamples as it leaves a time, so that every estimate comes from the weights."""
 
-    def depart(self, members: Members, moving: Flags) -> Members:
+    def depart(self, members: Members, row: Row) -> Members:
         weights = lax.stop_gradient(weights_of(members.log_weights, members.sample.x))
         share = 1 / (self.count * jnp.sum(weights**2))
-        due = moving & (share < self.sampler.resample_below) & (share < 1 - 1e-6)
+        due = (row.interval.length > 0) & (share < self.sampler.resample_below) & (share < 1 - 1e-6)
         return only_where(due, functools.partial(self._resampled, members, weights), members)
 
     def _resampled(self, members: Members, weights: Weights) -> Members:
         (sample, offset), logs = uniform(members.sample), members.log_weights
-        parents, before = _systematic(weights, offset), sample.x
-        x, remainder, logs = jax.tree.map(
+        parents, before = systematic(weights, offset), sample.x
+        x, remainder, logs, parents = jax.tree.map(
             lambda a: a.at[..., parents].get(mode="promise_in_bounds", indices_are_sorted=True),
-            (before, sample.remainder, logs),
+            (before, sample.remainder, logs, members.parents),
         )
         sample = sample._replace(x=x, remainder=remainder)
         if not isinstance(self.sampler.regularise, int):
@@ -61,7 +61,7 @@ class ParticleFilter(MemberFilter["Particles"]):
         logs = jnp.where(alive, logs - lax.stop_gradient(jnp.where(alive, logs, 0)), -jnp.inf)
         had, has = self._count_distinct(before), self._count_distinct(sample.x)
         distinct = jnp.minimum(members.distinct, jnp.where(has < had, has, self.count).min())
-        return Members(sample, logs - math.log(self.count), members.status, distinct)
+        return Members(sample, logs - math.log(self.count), members.status, distinct, parents)
 
     def _count_distinct(self, x: Vector) -> Int[Array, " n"]:
         """Copies are neighbours. Those on a bound may have come there by themselves."""
@@ -157,7 +157,7 @@ class ParticleFilter(MemberFilter["Particles"]):
         return logs, blank(unknown, expected), cov.without(undefined | unknown), ()
 
 
-def _systematic(weights: Weights, offset: Array) -> Int[Array, " members"]:
+def systematic(weights: Weights, offset: Array) -> Int[Array, " members"]:
     """The parent of each new particle, in order and in time proportional to their count."""
     count, sums = len(weights), jnp.cumsum(weights)
     # A parent's children end where the next one's begin.

@@ -1,5 +1,6 @@
-"""The way back over a series, and further passes about the path that it has found."""
+"""The backward pass over a series, and further passes about the path that it has found."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,27 +8,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._compile.tracing import replaced
-from .._data.timeline import pick
-from .._estimators.gaussian.constraints import confine
-from .._estimators.gaussian.iterated import widened
-from .._estimators.gaussian.joint import BackwardStep, Joint
-from .._estimators.gaussian.relinearised import Nominal, Relinearised
-from .._estimators.protocol import Gaussian
-from .._linalg.arrays import Flags, Matrix, Vector, beside, matmul, matvec
-from .._linalg.triangular import triangularise
-from .._method.forms import Cholesky
-from .._runtime.masking import select
-from .job import Data, Setup, unpack
-from .passes import History, Summary, as_history, forward, readings_of
-from .sweep import sweep
+from ..._compile.tracing import replaced
+from ..._data.timeline import pick
+from ..._estimators.gaussian.constraints import confine
+from ..._estimators.gaussian.iterated import widened
+from ..._estimators.gaussian.joint import BackwardStep, Joint
+from ..._estimators.gaussian.relinearised import Nominal, Relinearised
+from ..._estimators.protocol import Gaussian
+from ..._linalg.arrays import Flags, Matrix, Vector, beside, matmul, matvec
+from ..._linalg.triangular import triangularise
+from ..._method.forms import Cholesky
+from ..._runtime.masking import select
+from ..job import Data, Setup, unpack
+from ..passes import History, Summary, as_history, forward, readings_of
+from ..sweep import sweep
 
 # A pass takes its whole step if the secant rule asks for at least this share of it.
 _NEARLY_WHOLE = 0.7
 
 
 class Pass(NamedTuple):
-    """A way forward and back. The last four begin with an entry for the prior's time."""
+    """A forward and a backward pass. The last four begin with an entry for the prior's time."""
 
     summary: Summary
     substeps: Array
@@ -47,13 +48,19 @@ def first_pass(setup: Setup, data: Data) -> Pass:
     return _back(setup, prior, history, backward_steps)
 
 
+def step_back(
+    later: Sequence[Array], filtered: Vector, step: BackwardStep
+) -> tuple[Vector, Matrix]:
+    """`x̂ + G (x̂ₛ′ − x̂′)` and the root of `N Nᵀ + G Pₛ′ Gᵀ`, from the `later` mean and root."""
+    mean = filtered + matvec(step.gain, later[0] - step.predicted)
+    return mean, triangularise(beside(step.noise, matmul(step.gain, later[1])), 0)
+
+
 def _back(setup: Setup, prior: Gaussian, history: History, backward_steps: BackwardStep) -> Pass:
     def step(
         later: tuple[Vector, Matrix], entry: tuple[Vector, BackwardStep]
     ) -> tuple[tuple, tuple]:
-        filtered, (gain, predicted, noise, _) = entry
-        mean = filtered + matvec(gain, later[0] - predicted)
-        return (mean, triangularise(beside(noise, matmul(gain, later[1])), 0)), later
+        return step_back(later, *entry), later
 
     filtered, covariances = jax.tree.map(_preceded, prior[:2], history.unprojected[:2])
     factor = setup.method.form.factor

@@ -1,0 +1,1 @@
+"""The estimators for a `Switching`: each has one of the others for every mode."""

@@ -1,0 +1,1 @@
+"""The backward passes: of one Gaussian, of modes and of members."""
