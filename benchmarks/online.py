@@ -1,4 +1,4 @@
-"""A pendulum's plain `predict` and `update`, every 0.01 s, against FilterPy's UKF."""
+"""A pendulum's plain `predict` and `update`, and `OnlineFilter.add`, every 0.01 s, against FilterPy's UKF."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,7 @@ def _rk4(x: np.ndarray, h: float) -> np.ndarray:
 def main() -> None:
     p = problems.pendulum(STEP)
     model, rows = p.model, list(zip(p.times, np.asarray(p.ys[0]), strict=True))
-    start = dk.init(model)
+    start, online, clock = dk.init(model), dk.OnlineFilter(model), [0.0]
 
     def step(state: dk.State, t: float, y: np.ndarray) -> dk.State:
         return dk.update(model, dk.predict(model, state, t), y)[0]
@@ -40,6 +40,12 @@ def main() -> None:
     def ours(step: Callable = step) -> list:
         state = start
         return [np.asarray((state := step(state, t, y)).mean) for t, y in rows]
+
+    def live() -> dk.State:
+        for t, y in rows:
+            online.add(clock[0] + t, y)
+        clock[0] += t
+        return online.state
 
     def filterpy(move: Callable) -> list:
         points = MerweScaledSigmaPoints(2, alpha=0.1, beta=2, kappa=1)
@@ -56,13 +62,14 @@ def main() -> None:
     calls = {
         "plain": ours,
         "under one jit": lambda: ours(jitted),
+        "OnlineFilter.add": live,
         "FilterPy, Euler": lambda: filterpy(_euler),
         "FilterPy, RK4": lambda: filterpy(_rk4),
     }
     print(machine())
     for name, time in (seconds := race(calls, rounds=15)).items():
         ratio = time / seconds["plain"]
-        print(f"{name:16}{1e6 * time / len(rows):6.0f} µs for each reading, {ratio:.2f}")
+        print(f"{name:18}{1e6 * time / len(rows):6.0f} µs for each reading, {ratio:.2f}")
 
 
 if __name__ == "__main__":

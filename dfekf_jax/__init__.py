@@ -24,6 +24,7 @@ from ._learning.fit import fit
 from ._learning.mesh import choose_mesh
 from ._learning.mixed.fit import fit_mixed
 from ._learning.mixed.result import MixedResult
+from ._learning.posterior.result import Posterior
 from ._learning.profile import Profile
 from ._learning.result import FitResult
 from ._method.exponential import Exponential
@@ -68,6 +69,7 @@ __all__ = [
     "OnlineFilter",
     "Particles",
     "Poisson",
+    "Posterior",
     "Profile",
     "RungeKutta",
     "SmoothResult",

@@ -8,6 +8,7 @@ from .._linalg.arrays import Flags
 from .._runtime.masking import select
 from .protocol import Estimator, Gaussian
 from .records import Update
+from .sampling.members import Lineage
 
 
 class Replayed:
@@ -28,8 +29,12 @@ class Replayed:
         known, unread = given
         nothing = jnp.full((self.system.m, 1), jnp.nan, self.system.dtype)
         before = self.inner.measurement_update(belief, now, nothing)[1]
+        # Which members meet a reading depends on whether there is one, but not on its value.
+        lineage = self.inner.measurement_update(belief, now, jnp.where(unread, nothing, 0))[
+            1
+        ].belief
         belief = select(unread, belief, self.inner.start(known))
         belief, after = self.inner.measurement_update(belief, now, nothing)
-        if hasattr(after.belief, "analysis"):
-            after = after._replace(belief=before.belief._replace(analysis=after.belief.analysis))
+        if isinstance(lineage, Lineage):
+            after = after._replace(belief=lineage._replace(analysis=after.belief.analysis))
         return belief, after._replace(predicted=before.predicted)

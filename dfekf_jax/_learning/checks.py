@@ -13,7 +13,7 @@ _MAX_SQUARE, _MAX_CORRELATION, _DOUBT = 1.5, 0.75, 1e-5
 def check_mesh(objective: Objective, point: Point) -> str | None:
     if not objective.facts.fixed_mesh:
         return None
-    change = abs(objective.on_finer_mesh(point) - point.loss)
+    change = objective.mesh_error(point)
     if change < _MAX_MESH_ERROR + 100 * objective.eps * abs(point.loss):
         return None
     return (

@@ -42,7 +42,7 @@ class Objective:
         job = facts.job
         self.eps = max(epsilon(job.setup.dtype), epsilon(space.dtype))
         self.lowest: Point | None = None
-        self._reverse = len(space.start) > _MAX_FORWARD and not self.needs_forward_mode
+        self.reverse = len(space.start) > _MAX_FORWARD and not self.needs_forward_mode
         self.differentiable = True
         self._steps = self.eps**0.25 / 4 * space.box.scales
         self._programs: dict[tuple, Callable] = {}
@@ -56,7 +56,7 @@ class Objective:
         return None
 
     def _run(self, fn: Callable, argument: PyTree, finer: bool = False) -> tuple[np.ndarray, list]:
-        even, argument = self._reverse and fn is not programs.value, (argument, self.memory)
+        even, argument = self.reverse and fn is not programs.value, (argument, self.memory)
 
         def call(first: int) -> tuple[np.ndarray, Details]:
             key = fn, first, finer, even
@@ -79,7 +79,7 @@ class Objective:
     def _evaluate(self, z: np.ndarray, finer: bool = False) -> tuple[np.ndarray, list[Details]]:
         """The loss, and after it the gradient if there is one."""
         values = self.space.values(z).astype(default_float())
-        slopes = self.differentiable and not (finer and self._reverse)
+        slopes = self.differentiable and not (finer and self.reverse)
         try:
             return self._run(
                 programs.value_and_gradient if slopes else programs.value, values, finer
@@ -92,8 +92,8 @@ class Objective:
                 raise
             if isinstance(error, NoDerivativeError) and self.differentiable:
                 self.differentiable = False
-            elif isinstance(error, TypeError) and not self._reverse:
-                self._reverse = True  # a `custom_vjp` has no forward mode; other causes raise again
+            elif isinstance(error, TypeError) and not self.reverse:
+                self.reverse = True  # a `custom_vjp` has no forward mode; other causes raise again
             else:
                 raise
         return self._evaluate(z, finer)
@@ -147,8 +147,12 @@ class Objective:
             return None
         return slopes[:, None] * products + (self.space.logs * point.gradient)[:, None] * directions
 
-    def on_finer_mesh(self, point: Point) -> float:
-        return float(self._evaluate(point.z, finer=True)[0][0])
+    def first_point(self) -> Point:
+        return self(self.space.start)
+
+    def mesh_error(self, point: Point) -> float:
+        """How much four times the steps change the loss."""
+        return abs(float(self._evaluate(point.z, finer=True)[0][0]) - point.loss)
 
     def details(self, point: Point) -> Details:
         """On the host, with a leading axis of runs."""

@@ -16,6 +16,7 @@ from .._data.clock import HostFloat, Times
 from .._data.series import Schedule, is_batch
 from .._estimators.base import BaseMethod
 from .._estimators.method import Method, require_gaussian
+from .._estimators.sampling.methods import Sampler
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
 from .._inference.models import shared_model
@@ -27,15 +28,11 @@ from .._model.closures import is_plain, opened
 from .._runtime.blocks import some_runs
 from .coordinates import filled
 
-Build = Callable[[PyTree], Models | tuple[Models, Method]]
-FIT_BY_OPTAX = (
-    "A random likelihood has no maximum to confirm. Follow jax.grad of log_likelihood with Optax, "
-    "with a new key at each step."
-)
+Build = Callable[[PyTree], Models | tuple[Models, BaseMethod]]
 
 
 def job_for(
-    model: Models, times: Times, ys: Numbers, method: Method, options: Mapping[str, object]
+    model: Models, times: Times, ys: Numbers, method: BaseMethod, options: Mapping[str, object]
 ) -> Job:
     """The job for one series or several, whichever the data are."""
     options = {name: value for name, value in options.items() if name != "throw"}
@@ -52,12 +49,13 @@ def refuse_gate(options: Mapping[str, object]) -> None:
         )
 
 
-def built(build: Build, params: PyTree, method: Method) -> tuple[Models, Method]:
+def built(build: Build, params: PyTree, method: BaseMethod) -> tuple[Models, BaseMethod]:
     """What `build` returns, with `method` if it names none."""
     model: PyTree = build(params)
     if isinstance(model, tuple) and len(model) == 2 and isinstance(model[1], BaseMethod):
         model, method = model
-        require_gaussian("fit", method, FIT_BY_OPTAX)
+    if not isinstance(method, Sampler):
+        require_gaussian("fit", method)
     if not isinstance(model[0] if isinstance(model, list | tuple) and model else model, AnyModel):
         raise TypeError(
             f"`build` must return a Model, a list of them, or either with a Method, not {model!r}."
@@ -81,8 +79,14 @@ class Problem(NamedTuple):
             )
         return job, prior
 
-    def loss(self, values: Array, share: "Share", memory: None) -> tuple[Array, "Details"]:
+    def loss(
+        self, values: Array, share: "Share", replicate: Array | None
+    ) -> tuple[Array, "Details"]:
+        """Members draw other random numbers for each `replicate`."""
         job, prior = self.at(values)
+        if replicate is not None:
+            indices = job.data.indices + replicate * np.uint32(job.runs or 1)  # type: ignore[operator]
+            job = job._replace(data=job.data._replace(indices=indices))
         job, counted = on_mesh_of(job, share), jnp.array(True)
         if share.size is not None:
             runs = share.first + jnp.arange(share.size)
@@ -123,8 +127,8 @@ def pose(
     template: PyTree,
     values: np.ndarray,
     log_prior: Callable[[PyTree], Number] | None,
-    method: Method,
-    job_of: Callable[[Models, Method], Job],
+    method: BaseMethod,
+    job_of: Callable[[Models, BaseMethod], Job],
 ) -> tuple[Problem, Facts]:
     """Trace `build` and the reading of the data, which is quick, but not the filter."""
     facts, opaque = [], []
@@ -176,7 +180,8 @@ class Loss(Protocol):
 
 def details_of(history: History) -> Details:
     value, cov = jax.lax.stop_gradient((history.innovations.value, history.innovations.cov))
-    return Details(history.summary, value / jnp.sqrt(jax.vmap(diagonal)(cov)))
+    variances = jax.vmap(getattr(type(cov), "variances", diagonal))(cov)
+    return Details(history.summary, value / jnp.sqrt(variances))
 
 
 def _details(setup: Setup, data: Data) -> Details:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._compile.settings import library_settings
 from .._data.arrays import Number
@@ -18,6 +18,8 @@ from .._inference.options import Models
 from .coordinates import filled, flattened, name_entries
 from .curvature import Curvature
 from .objective import Objective, Point
+from .posterior.result import Posterior
+from .posterior.sample import sample
 from .profile import Profile, deviations_for, profile
 
 if TYPE_CHECKING:
@@ -35,11 +37,12 @@ class Spread(NamedTuple):
 
 
 class Live(NamedTuple):
-    """What a profile needs. It holds compiled programs, so it is not pickled."""
+    """What a profile and a posterior need. It holds compiled programs, so it is not pickled."""
 
     objective: Objective
     top: Point
     shape: Curvature
+    log_prior: Callable[[PyTree], Number] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +61,7 @@ class FitResult:
         cov: The covariance of the estimates, with a row for each of `names`; None without `stderr`.
         model: The Model at `params`, or the list of them.
         readings: How many times had a reading, over all series.
+        log_likelihood_stderr: The Monte Carlo error of `log_likelihood`; zero for a `Method`.
     """
 
     params: PyTree
@@ -72,6 +76,7 @@ class FitResult:
     readings: int | None = None
     _spread: Spread | None = dataclasses.field(default=None, repr=False, compare=False)
     _live: Live | None = dataclasses.field(default=None, repr=False, compare=False)
+    log_likelihood_stderr: float = 0.0
 
     def _entries(self) -> list[tuple[str, str]]:
         return name_entries(self.params)
@@ -143,12 +148,11 @@ class FitResult:
             raise ValueError(
                 f"`name` must be one of {self.names[:_MAX_LINES]}, but it is {name!r}."
             )
-        if self._live is None:
+        objective, top, shape, _ = self._alive("profile")
+        if objective.facts.job.setup.method.members:
             raise ValueError(
-                "This result was unpickled, or is of a large fit without standard errors, so it "
-                "has nothing to profile. Fit again from its `params`, with `stderr=True`."
+                "A fit with members has too noisy a likelihood to profile. Use `sample`."
             )
-        objective, top, shape = self._live
         curve = profile(objective, top, shape, found[0], entries[found[0]][0], level)
         if (excess := curve.log_likelihoods.max() + top.loss) > 0.05:
             best = curve.values[curve.log_likelihoods.argmax()]
@@ -159,6 +163,35 @@ class FitResult:
                 stacklevel=3,
             )
         return curve
+
+    @library_settings()
+    def sample(
+        self, key: PRNGKeyArray, *, samples: int = 1000, chains: int = 4, progress: bool = True
+    ) -> Posterior:
+        """Draw from the posterior under the fit's `log_prior`, or a prior flat in your units.
+
+        It takes NUTS from BlackJAX. With `Particles` it takes particle marginal
+        Metropolis-Hastings, and with a black box plain Metropolis-Hastings. It warns of
+        divergences, and of an R-hat above 1.01.
+
+        Args:
+            key: A JAX random key.
+            samples: The draws of each chain, after a warm-up of 400.
+            chains: How many, which share the cores.
+            progress: Whether to show a progress bar on a terminal.
+        """
+        live = self._alive("sample")
+        if not self.converged:
+            raise ValueError("This fit has not converged, so it gives no start to sample from.")
+        return sample(live, key, samples, chains, progress)
+
+    def _alive(self, verb: str) -> Live:
+        if self._live is None:
+            raise ValueError(
+                "This result was unpickled, or is of a fit whose curvature was not measured, so it "
+                f"has nothing to {verb}. Fit again from its `params`, with `stderr=True`."
+            )
+        return self._live
 
     def _table(self, level: float) -> dict[str, np.ndarray]:
         values = self._values()
@@ -180,6 +213,8 @@ class FitResult:
         """The verdict, and a line for each parameter with its standard error and its interval."""
         verdict = "Converged" if self.converged else "Not converged"
         lines = [f"{verdict} after {self.steps} steps; log-likelihood {self.log_likelihood:.4f}"]
+        if self.log_likelihood_stderr:
+            lines[0] += f" ± {self.log_likelihood_stderr:.2g}"
         if self.cov is None or len(self.cov) > _MAX_LINES:
             return "\n".join([*lines, *self._lines_by_array()])
         lines[0] += f", AIC {self.aic:.2f}, BIC {self.bic:.2f}"

@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterator
 
 import optax
 
-from .curvature import Curvature, curvature
+from .curvature import Curvature, curvature, sharpened
 from .descent import follow, lbfgs
 from .objective import Objective, Point
 
 # Up to this many parameters, the curvature is cheap enough to guide the search.
 _FEW = 50
 _MAX_ROUNDS = 50
+# Up to this many, a maximum is confirmed by default.
+MAX_CONFIRMED = 1000
 
 
 class Search:
@@ -23,6 +25,7 @@ class Search:
         self.objective, self.point, self.budget, self.show = objective, start, budget, show
         self.box, self.losses, self.converged = objective.space.box, [start.loss], False
         self.shape: Curvature | None = None
+        self.estimate: tuple[float, float] | None = None  # a noisy log-likelihood, and its error
 
     @property
     def steps(self) -> int:
@@ -80,3 +83,24 @@ class Search:
             if same and (gained < 1e-6 or max(shape.gain, gained) < 100 * least):
                 self.converged = shape.gain < self.tolerance
                 return
+
+    def sharpen(self) -> None:
+        """Make the curvature at a maximum accurate enough for standard errors."""
+        if self.converged and self.shape is not None:
+            self.shape = sharpened(self.objective, self.point, self.shape)
+
+    def advice(self) -> str:
+        """For a search that has not converged."""
+        if self.steps >= self.budget:
+            return "Raise `steps`, or start again from its result."
+        if self.shape is None:
+            return (
+                f"The search has stalled, but past {MAX_CONFIRMED:,} parameters only `stderr=True` "
+                "confirms a maximum."
+            )
+        precision = " Work in float64." if self.objective.eps > 1e-10 else ""
+        return (
+            "The search has stalled where there is no maximum. Start elsewhere, keep parameters "
+            "valid with `positive` or `bounds`, and check that the model is smooth in them: a "
+            f"switch at a fitted time needs `events`.{precision}"
+        )

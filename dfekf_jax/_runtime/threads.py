@@ -25,8 +25,15 @@ T = TypeVar("T")
 _ALIGNMENT = 64
 
 
-def side_by_side(calls: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
-    """The results of the calls, which must wait for whatever they start."""
+def side_by_side(
+    calls: Sequence[Callable[[], T]],
+    threads: int | None = None,
+    ended: threading.Event | None = None,
+) -> list[T]:
+    """The results of the calls, which must wait for whatever they start.
+
+    `ended` is set on an error or Ctrl-C too, for long calls to look at.
+    """
     if len(calls) == 1:
         return [calls[0]()]
     x64, device, chosen = jax.enable_x64.value, jax.default_device.value, backend.chosen.value
@@ -39,6 +46,8 @@ def side_by_side(calls: Sequence[Callable[[], T]], threads: int | None = None) -
     try:
         return list(pool.map(work, calls))
     finally:
+        if ended is not None:
+            ended.set()
         pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C need not wait for the rest
 
 

@@ -73,7 +73,7 @@ def draw_dots(ax: "Axes", times: ArrayLike, ys: np.ndarray | None) -> list:
     )
 
 
-def panels(count: int, given: "Sequence[Axes] | np.ndarray | None") -> np.ndarray:
+def panels(count: int, given: "Sequence[Axes] | np.ndarray | None", columns: int = 4) -> np.ndarray:
     """This many axes, as a flat array: a new grid, unless they are `given`."""
     if given is not None:
         if (axes := np.ravel(np.array(given, object))).size < count:
@@ -81,7 +81,7 @@ def panels(count: int, given: "Sequence[Axes] | np.ndarray | None") -> np.ndarra
         return axes[:count]
     import matplotlib.pyplot as plt
 
-    columns = min(count, 4)
+    columns = min(count, columns)
     rows = -(-count // columns)
     size = 2.8 * columns, 2.3 * rows
     axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._learning.mixed.curves import curves
 from .._learning.mixed.result import MixedResult
+from .._learning.posterior.result import Posterior
 from .._learning.profile import Profile, deviations_for
 from ._drawing import axes_or_new, banded, column, draw_dots, finish, panels
 
@@ -110,3 +111,40 @@ def effects(
         finish(ax, "density", ax.plot(x, density, label="population"), xlabel=name)
         ax.set_title(f"shrinkage {result.shrinkage[name]:.0%}", fontsize="medium")
     return drawn
+
+
+_MOST_PAIRED = 8
+
+
+def posterior(
+    result: Posterior, names: Sequence[str] | None = None, *, axes: np.ndarray | None = None
+) -> np.ndarray:
+    """Each parameter's density in each chain, and below those the draws of each pair.
+
+    Args:
+        result: What `FitResult.sample` returned.
+        names: Which of its `names` to draw. The default is all, if there are at most eight.
+        axes: A square array of axes to draw on. It is returned.
+    """
+    if not isinstance(result, Posterior):
+        raise TypeError(
+            f"`result` must come from FitResult.sample, not be a {type(result).__name__}."
+        )
+    chosen = list(result.names if names is None else [names] if isinstance(names, str) else names)
+    if not (0 < len(chosen) <= _MOST_PAIRED and set(chosen) <= set(result.names)):
+        raise ValueError(
+            f"`names` must list one to eight of {result.names[:50]}, not {chosen[:50]}."
+        )
+    draws, count = result._draws[list(map(result.names.index, chosen))], len(chosen)
+    grid = panels(count**2, axes, columns=count).reshape(count, count)
+    for (row, place), ax in np.ndenumerate(grid):
+        ax.set_visible(place <= row)
+        if place == row:
+            edges = np.histogram_bin_edges(draws[row], 30).tolist()
+            for chain in draws[row]:
+                ax.hist(chain, edges, density=True, histtype="step")
+        elif place < row:
+            ax.plot(draws[place].ravel(), draws[row].ravel(), ".", markersize=2, alpha=0.2)
+        ax.set_xlabel(chosen[place] if row == count - 1 else "", parse_math=False)
+        ax.set_ylabel("density" if place == row else "" if place else chosen[row], parse_math=False)
+    return grid

@@ -73,7 +73,10 @@ def test_without_a_hidden_state_it_is_markov_switching():
     close(ours.log_likelihood, theirs.llf)
     close(ours.mode_probabilities, theirs.smoothed_marginal_probabilities, atol=1e-8)
     close(ours.reading_means[:, 0], 2 * theirs.smoothed_marginal_probabilities[:, 1], atol=1e-8)
-    fitted, best = dk.fit(regimes, true, times, ys, positive=("up", "down", "var")), model.fit(start)
+    fitted, best = (
+        dk.fit(regimes, true, times, ys, positive=("up", "down", "var")),
+        model.fit(start),
+    )
     close(fitted.log_likelihood, best.llf, atol=1e-4)
     close(fitted.stderr["level"], best.bse[2:4], rtol=0.01)
     assert all(abs(fitted.params[k] - true[k]) < 3 * fitted.stderr[k] for k in ("up", "down"))
@@ -126,7 +129,10 @@ def test_a_mode_holds_across_events_inputs_and_times_that_are_asked_for():
 
 @slow
 def test_saving_resuming_and_forecasting(tmp_path):
-    model, right = switching(), imm([*TIMES, 3, 30], [*GAPPY, *YS[:2] * np.nan], MODES, RATES, [0.75, 0.25])
+    model, right = (
+        switching(),
+        imm([*TIMES, 3, 30], [*GAPPY, *YS[:2] * np.nan], MODES, RATES, [0.75, 0.25]),
+    )
     dk.filter(model, TIMES[:3], GAPPY[:3], EXACT).final.save(tmp_path / "state.npz")
     state = dk.State.load(tmp_path / "state.npz")
     close(state.mode_probabilities, right[2][2], atol=1e-6)
@@ -148,7 +154,9 @@ def test_under_jit_vmap_and_grad():
 
     slopes = jax.jit(jax.vmap(jax.grad(ours)))(jnp.array([0.5, 20]))
     close(slopes, [(right(s + 1e-5) - right(s - 1e-5)) / 2e-5 for s in (0.5, 20)], atol=1e-6)
-    status = jax.jit(lambda r: dk.filter(switching(r), TIMES, YS, EXACT, throw=False).status)(-RATES)
+    status = jax.jit(lambda r: dk.filter(switching(r), TIMES, YS, EXACT, throw=False).status)(
+        -RATES
+    )
     assert status == dk.Status.INVALID_RATES
 
 
@@ -166,7 +174,10 @@ def test_a_reading_is_gated_or_impossible_only_if_it_is_so_in_every_mode():
     assert result.gated.tolist() == [False, False, True, False]
     assert result.mode_probabilities[1, 1] > 0.999
 
-    counts = {"observation_cov": None, "observation_dist": lambda t, z, rate: dk.Poisson(rate + 0 * z)}
+    counts = {
+        "observation_cov": None,
+        "observation_dist": lambda t, z, rate: dk.Poisson(rate + 0 * z),
+    }
     model = dk.Switching([base(args=rate, **counts) for rate in (0.0, 2.0)], RATES, [0.5, 0.5])
     result = dk.filter(model, [0, 1], [3, 0])
     close(result.mode_probabilities[0], [0, 1])
@@ -183,7 +194,9 @@ def test_a_study_is_consistent_and_resumes(tmp_path):
     assert again.seconds == study.seconds
     other = dataclasses.replace(linear(**LOOSE), drift=lambda t, x, args: -x)
     with pytest.raises(ValueError, match="the functions of model"):
-        dk.monte_carlo(jax.random.key(0), dk.Switching([spring(), other], RATES), times, runs=400, path=path)
+        dk.monte_carlo(
+            jax.random.key(0), dk.Switching([spring(), other], RATES), times, runs=400, path=path
+        )
 
 
 @pytest.mark.parametrize(
@@ -203,7 +216,10 @@ def test_a_study_is_consistent_and_resumes(tmp_path):
             lambda: dk.filter(switching(), TIMES, YS, dk.Particles(9, key=jax.random.key(0))),
             "Particles cannot follow a Switching",
         ),
-        (lambda: dk.smooth(switching(), TIMES, YS, passes=2), "`passes` cannot go with a Switching"),
+        (
+            lambda: dk.smooth(switching(), TIMES, YS, passes=2),
+            "`passes` cannot go with a Switching",
+        ),
         (
             lambda: dk.sample_posterior(jax.random.key(0), switching(), TIMES, YS, samples=2),
             "`sample_posterior` cannot take a Switching",

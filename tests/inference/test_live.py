@@ -56,8 +56,14 @@ def test_readings_shuffled_within_the_history_give_the_filter_and_the_smoother(c
     model, each = sensors(**changes)
     for seed in range(12):
         g = np.random.default_rng(seed)
-        times, inputs, which = np.sort(g.uniform(0, 3, 12)), g.normal(size=12), g.integers(2, size=12)
-        values = np.where(which, (g.normal(0, 0.3, 12) + 2 * np.pi) % (2 * np.pi) - np.pi, g.normal(size=12))
+        times, inputs, which = (
+            np.sort(g.uniform(0, 3, 12)),
+            g.normal(size=12),
+            g.integers(2, size=12),
+        )
+        values = np.where(
+            which, (g.normal(0, 0.3, 12) + 2 * np.pi) % (2 * np.pi) - np.pi, g.normal(size=12)
+        )
         ys = np.where(which[:, None] == [0, 1], values[:, None], np.nan)
         live = dk.OnlineFilter(model, history=1.5)
         for k in np.argsort(times + g.uniform(0, 1.5, 12)):

@@ -34,7 +34,9 @@ def test_a_linear_model_solves_lyapunovs_equation():
 def test_a_stiff_model_with_an_input_and_its_derivatives(scale):
     def moments(p):
         settled, units = dk.stationary(reactor(p, scale), u=2.0), np.array([1, scale])
-        return jnp.append(settled.initial_mean / units, settled.initial_cov / np.outer(units, units))
+        return jnp.append(
+            settled.initial_mean / units, settled.initial_cov / np.outer(units, units)
+        )
 
     p, x = jnp.array([50.0, 0.3]), 0.2
     A, G = np.array([[-100 * x, 0], [100 * x, -1e-3]]), np.diag([0.3 * x, 1])

@@ -59,13 +59,22 @@ class _Analysis(NamedTuple):
 class EnsembleFilter(MemberFilter["Ensemble"]):
     """Its likelihood is that of the members' mean and covariance, without `localisation`."""
 
+    def _inflated(self, deviations: Vector, seen: Array) -> Vector:
+        inflation = jnp.asarray(self.sampler.inflation, deviations.dtype)
+        inflation = jnp.where(inflation > 0, inflation, jnp.nan)
+        return deviations * jnp.where(self._reached(seen), inflation, 1)
+
+    def forecast(self, members: Members, y: Vector) -> Vector:
+        """With the inflation, or the smoother would carry that back to every earlier time."""
+        x = members.sample.x
+        mean = mean_of(x, weights_of(None, x))
+        return mean + self._inflated(x - mean, ~jnp.isnan(y))
+
     def read(self, members: Members, now: TimeAndInput, y: Vector) -> Analysis:
         x, seen, count = members.sample.x, ~jnp.isnan(y), self.count
         weights, used, scale = weights_of(None, x), seen.any(axis=0), math.sqrt(count - 1)
         mean = mean_of(x, weights)
-        inflation = jnp.asarray(self.sampler.inflation, x.dtype)
-        inflation = jnp.where(inflation > 0, inflation, jnp.nan)
-        before = (x - mean) * jnp.where(self._reached(seen), inflation, 1)
+        before = self._inflated(x - mean, seen)
         z, undefined = self.observe(mean + before, now, y)
         z = self.unwrapped(z, mean + before, mean, now)
         expected = mean_of(z, weights)

@@ -136,6 +136,10 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         mean = mean_of(z, weights)
         return mean, z - mean
 
+    def forecast(self, members: Members, y: Vector) -> Vector:
+        """The states as this reading meets them."""
+        return members.sample.x
+
     @abc.abstractmethod
     def read(self, members: Members, now: TimeAndInput, y: Vector) -> Analysis:
         """Take in the components of `y` that are not NaN."""
@@ -146,7 +150,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         if y is None:  # a prediction alone
             return members, None
         predicted, distinct = estimate(self.system.maps, members, now), members.distinct
-        forecast = members.sample.x, members.log_weights, members.parents
+        forecast = self.forecast(members, y), members.log_weights, members.parents
         members, innovation, checks = self.read(members, now, y)
         status = first_failure(
             predicted.status,

@@ -33,9 +33,8 @@ from .smoothed import Smoothed
 
 States = Float[Array, "n members"]
 
-_METROPOLIS_STEPS = 2
-# What a localised regression adds to the correlations of its predictors, besides their taper.
-_RIDGE = 0.01
+_METROPOLIS_STEPS = 3
+_BANDWIDTH = 2  # times Scott's, as the regression corrects for most of a kernel's width
 _CHUNK = 2**18  # how many numbers the local regressions have under way at once
 _SMOOTHER = 2**32 - 2  # folded into the filter's key
 
@@ -90,8 +89,8 @@ class _Regression:
     def locally_times(self, gaps: States, near: Neighbours, localisation: Array) -> States:
         """Each state has a ridge regression of its own, on its neighbours.
 
-        A neighbour of weight `ρ` counts as a reading with `1 / ρ − 1` times its own variance as
-        noise.
+        A neighbour of weight `ρ` counts as a reading whose noise is `(1 − ρ + 1 / N) / ρ` times its
+        own variance. `1 / N` is the sampling variance of a correlation among `N` members.
         """
         gaps, size, count = gaps * self.scales, near.states.shape[1], gaps.shape[1]
 
@@ -101,7 +100,7 @@ class _Regression:
             taper = weights[near.homes[states]] / jnp.where(top > 0, top, 1)
             counts = (states >= 0) & (taper > 0)
             taper = jnp.where(counts, taper, 1)
-            strength = jnp.where(counts, jnp.sqrt(taper / (1 - taper + _RIDGE)), 0)[:, None]
+            strength = jnp.where(counts, jnp.sqrt(taper / (1 - taper + 1 / count)), 0)[:, None]
             f, seen = strength * self.f[states], strength * gaps[states]
             square = f @ f.T if size < count else f.T @ f
             root = cholesky((square + jnp.eye(len(square), dtype=f.dtype))[..., None])
@@ -130,9 +129,9 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
 def _rejuvenated(
     key: PRNGKeyArray, paths: States, chosen: Array, lineage: Lineage, regression: _Regression
 ) -> Array:
-    """Metropolis steps on the particle that each path goes back through, with Scott's bandwidth."""
+    """Metropolis steps on the particle that each path goes back through."""
     (n, count), logs = paths.shape, cast(Array, lineage.log_weights)
-    precision = count ** (2 / (n + 4))
+    precision = count ** (2 / (n + 4)) / _BANDWIDTH**2
 
     def fitness(index: Array) -> Array:
         return (

@@ -122,7 +122,7 @@ def fit_mixed(
     _refuse_unused(objective, values, zeros)
     search = maximise(objective, optimiser, steps, stderr, progress, _explain(objective, method))
     data = copy.deepcopy(Fitted(times, ys, method, keywords, [g.series for g in groups], None))
-    return _result(search, stderr, make, groups, data)
+    return _result(search, conclude(search, stderr, log_prior), make, groups, data)
 
 
 class _Marginal(Objective):
@@ -198,7 +198,7 @@ def _explain(objective: _Marginal, method: Method) -> Callable[[Point], None]:
 
 def _result(
     search: Search,
-    stderr: bool | None,
+    fields: dict,
     make: Callable[[Arguments], Model],
     groups: list[Group],
     data: Fitted,
@@ -206,7 +206,6 @@ def _result(
     objective = cast(_Marginal, search.objective)
     distribution, values = objective.problem.effects, objective.space.values(search.point.z)
     modes, names = objective.details(search.point).more, distribution.names
-    fields = conclude(search, stderr, depth=5)
     doubts = []
     if len(lost := np.flatnonzero(~modes.found)):
         fields["converged"] = False

@@ -1,0 +1,1 @@
+"""Maximum likelihood where the likelihood is a Monte Carlo estimate."""

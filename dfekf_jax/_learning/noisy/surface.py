@@ -1,0 +1,177 @@
+"""The top of a noisy log-likelihood, by fitting quadratics to it in a trust region.
+
+Each replicate of the filter is run at a centre `c`, at `c ± A eᵢ` and at `c ± A (eᵢ + eⱼ) / √2`.
+That gives one gradient and one Hessian, and their scatter over the replicates gives their Monte
+Carlo errors. The centre takes the Newton step, and `A` is resized until each of its columns is so
+many standard errors long that the loss stands clear of its noise. No derivative of the filter is
+needed.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..coordinates import Box
+from ..curvature import Curvature
+from .objective import NoisyObjective
+
+# The design grows with the square of the number of parameters.
+MAX_PARAMETERS = 30
+_FEWEST, _MOST = 4, 64  # replicates
+# The relative error to aim for in the Hessian, which is twice that of a standard error.
+_HESSIAN_ERROR = 0.06
+_MAX_ROUNDS = 60
+# The longest column of `A`: in a logarithm, and in a value's own size. Flatter than that is flat.
+_LONGEST_LOG, _LONGEST = 2.0, 100.0
+
+
+class Surface(NamedTuple):
+    """The loss at `centre + axes u` as `gradient · u + uᵀ hessian u / 2`, for each replicate."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+    gradients: np.ndarray
+    hessians: np.ndarray
+    noise: float  # the standard deviation of one loss about its replicate's level
+
+
+class Top(NamedTuple):
+    z: np.ndarray
+    gradient: np.ndarray  # at `z`
+    shape: Curvature  # its axes allow for the Monte Carlo error of `z`
+    is_clear: bool  # whether the design had settled, and its curvature was resolved
+
+
+def _design(count: int) -> np.ndarray:
+    unit = np.eye(count)
+    pairs = [(unit[i] + unit[j]) / 2**0.5 for i, j in itertools.combinations(range(count), 2)]
+    half = np.vstack([unit, *pairs])
+    return np.vstack([np.zeros(count), half, -half])
+
+
+def _inside(centre: np.ndarray, axes: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """A design that lies in the box, as near to this one as can be."""
+    reach = np.abs(_design(len(centre)) @ axes.T).max(axis=0)
+    shrunk = np.minimum((box.upper - box.lower) / (2 * reach), 1)
+    reach *= shrunk
+    return np.minimum(np.maximum(centre, box.lower + reach), box.upper - reach), shrunk[
+        :, None
+    ] * axes
+
+
+def _measure(
+    objective: NoisyObjective, centre: np.ndarray, axes: np.ndarray, count: int
+) -> np.ndarray:
+    """`[replicates, points]`."""
+    zs = centre + _design(len(centre)) @ axes.T
+    return np.array([objective.losses(zs, objective.fresh().repeat(len(zs))) for _ in range(count)])
+
+
+def _fitted(centre: np.ndarray, axes: np.ndarray, losses: np.ndarray) -> Surface:
+    count, design = len(centre), _design(len(centre))
+    rows, columns = np.triu_indices(count)
+    squares = design[:, rows] * design[:, columns] / np.where(rows == columns, 2, 1)
+    terms = np.linalg.lstsq(np.c_[np.ones(len(design)), design, squares], losses.T)[0].T
+    hessians = np.zeros((len(losses), count, count))
+    hessians[:, rows, columns] = hessians[:, columns, rows] = terms[:, 1 + count :]
+    levelled = losses - losses.mean(axis=1, keepdims=True)
+    noise = float(levelled.var(axis=0, ddof=1).mean() ** 0.5)
+    return Surface(centre, axes, terms[:, 1 : 1 + count], hessians, noise)
+
+
+def _curvatures(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean Hessian's eigenvalues, their standard errors, and its eigenvectors."""
+    values, vectors = np.linalg.eigh(surface.hessians.mean(axis=0))
+    each = np.einsum("ia,rij,ja->ra", vectors, surface.hessians, vectors)
+    return values, each.std(axis=0, ddof=1) / len(each) ** 0.5, vectors
+
+
+def _newton(surface: Surface, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest point in the box and the trust region, and the gradient there."""
+    from scipy.optimize import lsq_linear
+
+    values, errors, vectors = _curvatures(surface)
+    slopes = surface.gradients.mean(axis=0) @ vectors
+    # Where the loss is not clearly convex, the step is two axes long at most.
+    roots = np.sqrt(np.maximum.reduce([values, errors, np.abs(slopes) / 2, 1e-12 + 0 * values]))
+    units = np.abs(surface.axes).max(axis=1)
+    whiten = roots[:, None] * vectors.T @ np.linalg.inv(surface.axes / units[:, None])
+    limits = ((side - surface.centre) / units for side in box[:2])
+    step = lsq_linear(whiten, -slopes / roots, tuple(limits), method="bvls")
+    z = np.select(
+        [step.active_mask < 0, step.active_mask > 0], box[:2], surface.centre + units * step.x
+    )
+    return z.clip(box.lower, box.upper), whiten.T @ (whiten @ step.x + slopes / roots) / units
+
+
+def _resized(surface: Surface, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The next axes; and for each, whether it was right already, and whether it is flat."""
+    values, errors, vectors = _curvatures(surface)
+    wanted = np.clip(8 * surface.noise, 0.25, 6)  # the squared length, in standard errors
+    factors = np.sqrt(wanted / np.maximum(np.maximum(np.abs(values), errors), 1e-300))
+    axes = surface.axes @ vectors
+    sizes = _LONGEST * np.maximum(np.abs(surface.centre), box.scales)
+    longest = np.minimum(np.where(box.logs, _LONGEST_LOG, sizes), (box.upper - box.lower) / 2)
+    room = 1 / np.abs(axes / longest[:, None]).max(axis=0)
+    factors = np.minimum(factors.clip(0.2, 3), room)
+    flat = (room < 1.5) & (values < np.maximum(3 * errors, 0.1))
+    return axes * factors, (factors > 0.6) & (factors < 1.6), flat
+
+
+def _shape(
+    surface: Surface, z: np.ndarray, gradient: np.ndarray, flat: np.ndarray, box: Box
+) -> Curvature:
+    """With `H⁻¹ + H⁻¹ V H⁻¹` as the covariance, where `V` is that of the mean gradient."""
+    from scipy.linalg import null_space
+
+    values, _, vectors = _curvatures(surface)
+    axes, held = surface.axes @ vectors, box.blocks(z, -gradient)
+    curved = ~flat & (values > 0)
+    whitened = axes[:, curved] / np.sqrt(values[curved])
+    slopes = surface.gradients @ vectors[:, curved] / np.sqrt(values[curved])
+    free = null_space(whitened[held]) if held.any() and curved.any() else np.eye(curved.sum())
+    scatter = (slopes - slopes.mean(axis=0)) @ free / np.sqrt(len(slopes) * (len(slopes) - 1))
+    own = (
+        ~held[:, None]
+        * whitened
+        @ free
+        @ np.linalg.cholesky(np.eye(free.shape[1]) + scatter.T @ scatter)
+    )
+    level = ~held[:, None] * axes[:, ~curved]
+    frame = np.hstack([own, level, np.diag(np.abs(axes).max(axis=1))[:, held]])
+    start = np.linalg.solve(axes, z - surface.centre)[curved] * np.sqrt(values[curved])
+    beyond = np.sum((gradient @ own) ** 2) + 2 * np.abs(gradient @ level).sum()
+    gain = (beyond if held.any() else np.sum(start**2)) / 2
+    return Curvature(own, level, frame, held, float(gain), resolution=1.0)
+
+
+def climb(
+    objective: NoisyObjective,
+    z: np.ndarray,
+    scales: np.ndarray,
+    rounds: int,
+    report: Callable[[float], None],
+) -> Top | None:
+    """From `z`, with axes of these lengths. None if the filter fails however short they are."""
+    box, axes, count, top = objective.space.box, np.diag(scales), _FEWEST, None
+    safe = z  # the last centre around which the filter did not fail
+    for _ in range(min(rounds, _MAX_ROUNDS)):
+        centre, axes = _inside(z, axes, box)
+        losses = _measure(objective, centre, axes, count)
+        report(float(np.median(losses[:, 0])))
+        if not np.isfinite(losses).all():
+            z, axes = (z + safe) / 2, axes / 2
+            continue
+        safe, surface = centre, _fitted(centre, axes, losses)
+        (z, gradient), (axes, right, flat) = _newton(surface, box), _resized(surface, box)
+        shape, (values, errors, _) = _shape(surface, z, gradient, flat, box), _curvatures(surface)
+        relative = (errors / np.maximum(values, 1e-300))[~flat].max(initial=0)
+        is_near = right.all() and shape.gain < max(0.5, surface.noise)
+        is_precise = count >= 4 * _FEWEST and (relative < _HESSIAN_ERROR or count == _MOST)
+        top = Top(z, gradient, shape, bool(is_near and is_precise and relative < 0.3))
+        if is_near and is_precise and shape.gain < max(surface.noise / 8, 1e-3):
+            break
+        count = min(max(2 * count, 4 * _FEWEST), _MOST) if is_near and not is_precise else count
+    return top
