@@ -6,6 +6,7 @@ nav:
   - features.md
   - methods.md
   - estimators.md
+  - tracking.md
   - fitting.md
   - populations.md
   - pipelines.md
@@ -15,6 +16,7 @@ nav:
       - worked/epidemic.md
       - worked/attitude.md
       - worked/reactors.md
+      - worked/turns.md
   - errors.md
   - migrating.md
   - paper.md

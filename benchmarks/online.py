@@ -1,4 +1,4 @@
-"""A pendulum's plain `predict` and `update`, and `OnlineFilter.add`, every 0.01 s, against FilterPy's UKF."""
+"""A pendulum's plain online steps and `OnlineFilter.add`, every 0.01 s, against FilterPy's UKF."""
 
 from collections.abc import Callable
 

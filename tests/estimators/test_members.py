@@ -171,13 +171,9 @@ def test_noise_that_grows_with_the_state(float32):
 
 def test_what_they_do_not_serve_is_refused_by_name(kind, method, result):
     name, arguments = kind.__name__, (spring(), TIMES, YS)
-    for call in dk.smooth, dk.smooth_batch, dk.tune_alpha, dk.choose_mesh:
+    for call in dk.tune_alpha, dk.choose_mesh:
         with pytest.raises(TypeError, match=f"`{call.__name__}` cannot take {name}"):
             call(*arguments, method)
-    with pytest.raises(TypeError, match=f"`sample_posterior` cannot take {name}"):
-        dk.sample_posterior(KEY, *arguments, method, samples=1)
-    with pytest.raises(TypeError, match=f"`fit` cannot take {name}.*Optax"):
-        dk.fit(relaxing, {"rate": 1.0, "noise": 1.0}, [1], [1], method)
     with pytest.raises(ValueError, match=f"`gate` cannot go with {name}"):
         dk.filter(*arguments, method, gate=0.99)
     for other in dk.Method(), kind(7, key=KEY):

@@ -141,7 +141,7 @@ def sample(live: "Live", key: PRNGKeyArray, samples: int, chains: int, progress:
         more = ", or `count` so that the likelihood is less noisy" * noisy
         warnings.warn(
             f"The chains have not mixed: R-hat is {rhats.max():.3f} for "
-            f"{names[rhats.argmax()][1]}, and should be at most {_MAX_RHAT}. Raise `samples`{more}.",
+            f"{names[rhats.argmax()][1]}, above {_MAX_RHAT}. Raise `samples`{more}.",
             RuntimeWarning,
             stacklevel=4,
         )
