@@ -57,12 +57,12 @@ def test_particles_carry_a_late_reading_of_the_sign_back_through_two_wells():
         observation_cov=[0.09, 0.25],
     )
     times, ys = np.arange(1, 61) / 2, np.tile([1.0, np.nan], (60, 1))
-    method = dk.Particles(20_000, key=KEY, scheme=MESH)
+    method = dk.Particles(20_000, key=KEY, scheme=dk.RungeKutta(32))
     assert dk.smooth(wells, times, ys, method).variances[5, 0] > 0.9
     ys[-1, 1] = -2
     result = dk.smooth(wells, times, ys, method)
     close(result.means[5], -1, atol=0.03)
-    assert 0.002 < result.variances[5, 0] < 0.02
+    assert 1 < result.variances[5, 0] / (0.2**2 / 8) < 1.6  # the linearised well's is σ² / 2λ
 
 
 @slow

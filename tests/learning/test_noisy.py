@@ -58,6 +58,23 @@ def test_a_bound_and_a_parameter_without_effect_are_named(ys):
     close(ours.params["shock"], exact.params["shock"], atol=0.2 * exact.stderr["shock"])
 
 
+@pytest.mark.parametrize("upper", [1.5, 1.9])
+def test_a_lone_parameter_on_its_bound_or_just_inside(upper, ys):
+    ours, exact = (
+        dk.fit(
+            lambda p: relaxing(p | {"shock": 0.6}),
+            {"level": 0.4},
+            TIMES,
+            ys[0],
+            method,
+            bounds={"level": (0, upper)},
+        )
+        for method in (dk.Particles(1000, key=KEY, scheme=MESH), dk.Method())
+    )
+    assert (ours.converged, ours.on_bound) == (True, exact.on_bound)
+    close(ours.params["level"], exact.params["level"], atol=0.03)
+
+
 def test_too_few_particles_do_not_converge(ys):
     method = dk.Particles(3, key=KEY, scheme=MESH)
     with pytest.warns(RuntimeWarning) as caught:

@@ -2,10 +2,9 @@
 
 Let `fᵢ` be a member's forecast, and `aᵢ` its state at the reading before. A path that is at `x`
 goes back to `aᵢ + G (x − fᵢ)`, where `G` is the regression of `a` on `f`. In an ensemble `i` is the
-path's own
-member: that is the ensemble Rauch-Tung-Striebel smoother. Among particles, `i` is drawn by a few
-Metropolis steps from the path's own ancestor, with weights `wᵢ K(x − fᵢ)` for a narrow Gaussian
-kernel `K`. So paths part again as they go back, and no transition density is needed.
+path's own member: that is the ensemble Rauch-Tung-Striebel smoother. Among particles, `i` is drawn
+by a few Metropolis steps from the path's own ancestor, with weights `wᵢ K(x − fᵢ)` for a narrow
+Gaussian kernel `K`. So paths part again as they go back, and no transition density is needed.
 """
 
 from typing import NamedTuple, cast
@@ -35,6 +34,7 @@ States = Float[Array, "n members"]
 
 _METROPOLIS_STEPS = 3
 _BANDWIDTH = 2  # times Scott's, as the regression corrects for most of a kernel's width
+_PAIRS = 256  # of particles, on which a kernel's width is tried
 _CHUNK = 2**18  # how many numbers the local regressions have under way at once
 _SMOOTHER = 2**32 - 2  # folded into the filter's key
 
@@ -126,12 +126,30 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
     )
 
 
+def _kernel_precision(bits: Array, lineage: Lineage, regression: _Regression) -> Array:
+    """Scott's rule for a Gaussian cloud, and a narrower kernel for one with separate modes.
+
+    With precision `p`, the kernel's mean over pairs from a Gaussian is `(1 + 2p)^(−n/2)`. Here `p`
+    is doubled until the mean over random pairs of these forecasts is not much above that.
+    """
+    forecast, (n, count) = lineage.forecast, lineage.forecast.shape
+    scott, (one, other) = count ** (2 / (n + 4)) / _BANDWIDTH**2, (bits % count).astype(jnp.int32)
+    weights = jnp.exp(cast(Array, lineage.log_weights) - jnp.max(cast(Array, lineage.log_weights)))
+    weights = weights[one] * weights[other] * (one != other)
+    squares = regression.distances(forecast[:, one] - forecast[:, other])
+    tried = (scott * 2.0 ** np.arange(12)).astype(forecast.dtype)
+    sums = jnp.exp(-tried[:, None] * squares / 2) @ weights
+    most = max(1.3 * (1 + 2 * scott) ** (-n / 2), 0.05)
+    return scott * 2 ** jnp.sum(sums > most * weights.sum(), dtype=forecast.dtype)
+
+
 def _rejuvenated(
     key: PRNGKeyArray, paths: States, chosen: Array, lineage: Lineage, regression: _Regression
 ) -> Array:
     """Metropolis steps on the particle that each path goes back through."""
-    (n, count), logs = paths.shape, cast(Array, lineage.log_weights)
-    precision = count ** (2 / (n + 4)) / _BANDWIDTH**2
+    count, logs = paths.shape[1], cast(Array, lineage.log_weights)
+    draws = jax.random.bits(key, (_METROPOLIS_STEPS, 2, count), jnp.uint32)
+    precision = _kernel_precision(draws[0, :, :_PAIRS], lineage, regression)
 
     def fitness(index: Array) -> Array:
         return (
@@ -139,7 +157,7 @@ def _rejuvenated(
         )
 
     now = fitness(chosen)
-    for bits in jax.random.bits(key, (_METROPOLIS_STEPS, 2, count), jnp.uint32):
+    for bits in draws:
         proposed = (bits[0] % count).astype(chosen.dtype)
         then = fitness(proposed)
         accepted = jnp.log((bits[1].astype(now.dtype) + 0.5) / 2.0**32) < then - now

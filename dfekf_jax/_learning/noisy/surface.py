@@ -3,8 +3,8 @@
 Each replicate of the filter is run at a centre `c`, at `c ± A eᵢ` and at `c ± A (eᵢ + eⱼ) / √2`.
 That gives one gradient and one Hessian, and their scatter over the replicates gives their Monte
 Carlo errors. The centre takes the Newton step, and `A` is resized until each of its columns is so
-many standard errors long that the loss stands clear of its noise. No derivative of the filter is
-needed.
+many standard errors long that the loss stands clear of its noise. A parameter that reaches its
+bound is held there while the loss rises inwards. No derivative of the filter is needed.
 """
 
 import itertools
@@ -23,7 +23,9 @@ _FEWEST, _MOST = 4, 64  # replicates
 # The relative error to aim for in the Hessian, which is twice that of a standard error.
 _HESSIAN_ERROR = 0.06
 _MAX_ROUNDS = 60
-# The longest column of `A`: in a logarithm, and in a value's own size. Flatter than that is flat.
+# Across the longest design, this much bias moves the top by 0.4 standard errors.
+_MOST_BIAS = 2.0
+# The longest column of `A`: in a logarithm, and in a value's first size. Flatter than that is flat.
 _LONGEST_LOG, _LONGEST = 2.0, 100.0
 
 
@@ -35,6 +37,9 @@ class Surface(NamedTuple):
     gradients: np.ndarray
     hessians: np.ndarray
     noise: float  # the standard deviation of one loss about its replicate's level
+    # The logarithm of an unbiased likelihood is low by half its variance. This is how much that
+    # differs across the design.
+    bias: float
 
 
 class Top(NamedTuple):
@@ -61,11 +66,8 @@ def _inside(centre: np.ndarray, axes: np.ndarray, box: Box) -> tuple[np.ndarray,
     ] * axes
 
 
-def _measure(
-    objective: NoisyObjective, centre: np.ndarray, axes: np.ndarray, count: int
-) -> np.ndarray:
+def _measure(objective: NoisyObjective, zs: np.ndarray, count: int) -> np.ndarray:
     """`[replicates, points]`."""
-    zs = centre + _design(len(centre)) @ axes.T
     return np.array([objective.losses(zs, objective.fresh().repeat(len(zs))) for _ in range(count)])
 
 
@@ -78,7 +80,8 @@ def _fitted(centre: np.ndarray, axes: np.ndarray, losses: np.ndarray) -> Surface
     hessians[:, rows, columns] = hessians[:, columns, rows] = terms[:, 1 + count :]
     levelled = losses - losses.mean(axis=1, keepdims=True)
     noise = float(levelled.var(axis=0, ddof=1).mean() ** 0.5)
-    return Surface(centre, axes, terms[:, 1 : 1 + count], hessians, noise)
+    bias = float(np.ptp(losses.var(axis=0, ddof=1)) / 2)
+    return Surface(centre, axes, terms[:, 1 : 1 + count], hessians, noise, bias)
 
 
 def _curvatures(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,12 +91,16 @@ def _curvatures(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return values, each.std(axis=0, ddof=1) / len(each) ** 0.5, vectors
 
 
-def _newton(surface: Surface, box: Box) -> tuple[np.ndarray, np.ndarray]:
+def _newton(surface: Surface, flat: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
     """The lowest point in the box and the trust region, and the gradient there."""
     from scipy.optimize import lsq_linear
 
+    if not surface.centre.size:
+        return surface.centre, surface.centre
     values, errors, vectors = _curvatures(surface)
-    slopes = surface.gradients.mean(axis=0) @ vectors
+    each = surface.gradients @ vectors
+    is_level = np.abs(each.mean(axis=0)) < np.maximum(3 * each.std(axis=0) / len(each) ** 0.5, 0.02)
+    slopes = np.where(flat & is_level, 0, each.mean(axis=0))
     # Where the loss is not clearly convex, the step is two axes long at most.
     roots = np.sqrt(np.maximum.reduce([values, errors, np.abs(slopes) / 2, 1e-12 + 0 * values]))
     units = np.abs(surface.axes).max(axis=1)
@@ -106,71 +113,75 @@ def _newton(surface: Surface, box: Box) -> tuple[np.ndarray, np.ndarray]:
     return z.clip(box.lower, box.upper), whiten.T @ (whiten @ step.x + slopes / roots) / units
 
 
-def _resized(surface: Surface, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _resized(surface: Surface, longest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The next axes; and for each, whether it was right already, and whether it is flat."""
     values, errors, vectors = _curvatures(surface)
     wanted = np.clip(8 * surface.noise, 0.25, 6)  # the squared length, in standard errors
     factors = np.sqrt(wanted / np.maximum(np.maximum(np.abs(values), errors), 1e-300))
     axes = surface.axes @ vectors
-    sizes = _LONGEST * np.maximum(np.abs(surface.centre), box.scales)
-    longest = np.minimum(np.where(box.logs, _LONGEST_LOG, sizes), (box.upper - box.lower) / 2)
-    room = 1 / np.abs(axes / longest[:, None]).max(axis=0)
+    room = 1 / np.abs(axes / longest[:, None]).max(axis=0, initial=0)
     factors = np.minimum(factors.clip(0.2, 3), room)
     flat = (room < 1.5) & (values < np.maximum(3 * errors, 0.1))
     return axes * factors, (factors > 0.6) & (factors < 1.6), flat
 
 
 def _shape(
-    surface: Surface, z: np.ndarray, gradient: np.ndarray, flat: np.ndarray, box: Box
+    surface: Surface, step: np.ndarray, flat: np.ndarray, held: np.ndarray, lengths: np.ndarray
 ) -> Curvature:
     """With `H⁻¹ + H⁻¹ V H⁻¹` as the covariance, where `V` is that of the mean gradient."""
-    from scipy.linalg import null_space
-
     values, _, vectors = _curvatures(surface)
-    axes, held = surface.axes @ vectors, box.blocks(z, -gradient)
-    curved = ~flat & (values > 0)
-    whitened = axes[:, curved] / np.sqrt(values[curved])
-    slopes = surface.gradients @ vectors[:, curved] / np.sqrt(values[curved])
-    free = null_space(whitened[held]) if held.any() and curved.any() else np.eye(curved.sum())
-    scatter = (slopes - slopes.mean(axis=0)) @ free / np.sqrt(len(slopes) * (len(slopes) - 1))
-    own = (
-        ~held[:, None]
-        * whitened
-        @ free
-        @ np.linalg.cholesky(np.eye(free.shape[1]) + scatter.T @ scatter)
-    )
-    level = ~held[:, None] * axes[:, ~curved]
-    frame = np.hstack([own, level, np.diag(np.abs(axes).max(axis=1))[:, held]])
-    start = np.linalg.solve(axes, z - surface.centre)[curved] * np.sqrt(values[curved])
-    beyond = np.sum((gradient @ own) ** 2) + 2 * np.abs(gradient @ level).sum()
-    gain = (beyond if held.any() else np.sum(start**2)) / 2
-    return Curvature(own, level, frame, held, float(gain), resolution=1.0)
+    axes, curved = np.eye(len(step))[:, ~held] @ surface.axes @ vectors, ~flat & (values > 0)
+    roots = np.sqrt(values[curved])
+    slopes = surface.gradients @ vectors[:, curved] / roots
+    scatter = (slopes - slopes.mean(axis=0)) / np.sqrt(len(slopes) * (len(slopes) - 1))
+    own = axes[:, curved] / roots @ np.linalg.cholesky(np.eye(len(roots)) + scatter.T @ scatter)
+    frame = np.hstack([own, axes[:, ~curved], np.diag(lengths)[:, held]])
+    gain = float(np.sum((np.linalg.solve(axes[~held], step[~held])[curved] * roots) ** 2) / 2)
+    return Curvature(own, axes[:, ~curved], frame, held, gain, resolution=1.0)
 
 
 def climb(
     objective: NoisyObjective,
     z: np.ndarray,
-    scales: np.ndarray,
+    lengths: np.ndarray,
     rounds: int,
     report: Callable[[float], None],
 ) -> Top | None:
     """From `z`, with axes of these lengths. None if the filter fails however short they are."""
-    box, axes, count, top = objective.space.box, np.diag(scales), _FEWEST, None
-    safe = z  # the last centre around which the filter did not fail
+    box, count, top = objective.space.box, _FEWEST, None
+    sizes = _LONGEST * np.maximum(np.abs(z), box.scales)
+    longest = np.minimum(np.where(box.logs, _LONGEST_LOG, sizes), (box.upper - box.lower) / 2)
+    lengths, held = np.minimum(lengths, longest), np.zeros(len(z), bool)
+    axes, safe = np.diag(lengths), z  # `safe`: the last centre around which the filter held
     for _ in range(min(rounds, _MAX_ROUNDS)):
-        centre, axes = _inside(z, axes, box)
-        losses = _measure(objective, centre, axes, count)
+        free, part = np.eye(len(z))[~held], Box(*(field[~held] for field in box))
+        inner, axes = _inside(z[~held], axes, part)
+        centre = held * z + inner @ free
+        inwards = np.diag(np.where(z - box.lower < box.upper - z, lengths, -lengths) / 4)[held]
+        steps = np.vstack([_design(len(inner)) @ axes.T @ free, inwards])
+        losses = _measure(objective, centre + steps, count)
         report(float(np.median(losses[:, 0])))
         if not np.isfinite(losses).all():
-            z, axes = (z + safe) / 2, axes / 2
+            z, axes, lengths = np.where(held, z, (z + safe) / 2), axes / 2, lengths / 2
             continue
-        safe, surface = centre, _fitted(centre, axes, losses)
-        (z, gradient), (axes, right, flat) = _newton(surface, box), _resized(surface, box)
-        shape, (values, errors, _) = _shape(surface, z, gradient, flat, box), _curvatures(surface)
+        around, inside = np.split(losses, [len(steps) - len(inwards)], axis=1)
+        safe, surface = centre, _fitted(inner, axes, around)
+        axes, right, flat = _resized(surface, longest[~held])
+        last, z, gradient = z, centre.copy(), np.zeros(len(z))
+        z[~held], gradient[~held] = _newton(surface, flat, part)
+        rises = inside - around[:, :1]  # a bound lets go only for a fall that is clear of the noise
+        gradient[held] = (rises.mean(axis=0) + rises.std(axis=0) / count**0.5) / inwards.sum(axis=1)
+        lengths[~held] = np.abs(axes).max(axis=1, initial=0)
+        if (held != (blocked := box.blocks(z, -gradient))).any():
+            held, axes = blocked, np.diag(lengths[~blocked])
+            continue
+        shape = _shape(surface, z - last, flat, held, lengths)
+        values, errors, _ = _curvatures(surface)
         relative = (errors / np.maximum(values, 1e-300))[~flat].max(initial=0)
         is_near = right.all() and shape.gain < max(0.5, surface.noise)
         is_precise = count >= 4 * _FEWEST and (relative < _HESSIAN_ERROR or count == _MOST)
-        top = Top(z, gradient, shape, bool(is_near and is_precise and relative < 0.3))
+        is_clear = is_near and is_precise and relative < 0.3 and surface.bias < _MOST_BIAS
+        top = Top(z, gradient, shape, bool(is_clear))
         if is_near and is_precise and shape.gain < max(surface.noise / 8, 1e-3):
             break
         count = min(max(2 * count, 4 * _FEWEST), _MOST) if is_near and not is_precise else count
