@@ -55,7 +55,7 @@ def cells():
     page = (ROOT / "docs" / "estimators.md").read_text(encoding="utf-8")
     table = re.search(r"## Which call takes what\n\n(.*?)\n\n", page, re.S)[1].replace("`", "")
     header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
-    assert header[1:] == list(METHODS)
+    assert header == list(METHODS)
     named = [[call for call in CALLS if call in re.findall(r"\w+", row[0])] for row in rows]
     assert sorted(call for calls in named for call in calls) == sorted(CALLS)
     for calls, row in zip(named, rows, strict=True):

@@ -145,7 +145,9 @@ def _vmap(arrays: Arrays, axes: Axes, *, launch: Launch) -> tuple[Arrays, list[i
         backend.fall_back(kernel.conditions.backend, "an empty, symbolic or sharded axis of `vmap`")
         return jax.vmap(launch.in_jax, (list(axes),))(list(arrays)), first
     shares_primal = kernel.primal and not any(is_batched[: len(kernel.primal.types)])
-    width = min(max(kernel.lanes, _MOST_TANGENTS if shares_primal else 1), size)
+    # A fit makes too few passes to win back the time that tracing them together takes.
+    is_joined = shares_primal and not kernel.conditions.forward_only
+    width = min(max(kernel.lanes, _MOST_TANGENTS if is_joined else 1), size)
     blocks = -(-size // width)
     width = -(-size // blocks)
 
