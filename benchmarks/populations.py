@@ -21,24 +21,10 @@ import dfekf_jax as dk
 from .release import ROOT, checkout, in_tree
 from .timing import machine
 
-DOSES = [
-    319.992,
-    318.56,
-    319.365,
-    319.88,
-    319.956,
-    320,
-    319.77,
-    319.365,
-    267.84,
-    320.1,
-    319.8,
-    320.65,
-]
-START, SPREAD = (
-    {"ka": 1.16, "cl": 0.32, "v": 4.15, "noise": 1.4},
-    {"ka": 0.32, "cl": 0.53, "v": 0.28},
-)
+DOSES = [319.992, 318.56, 319.365, 319.88, 319.956, 320]
+DOSES += [319.77, 319.365, 267.84, 320.1, 319.8, 320.65]
+START = {"ka": 1.16, "cl": 0.32, "v": 4.15, "noise": 1.4}
+SPREAD = {"ka": 0.32, "cl": 0.53, "v": 0.28}
 
 
 def _absorption(x: jax.Array, logs: jax.Array) -> jax.Array:

@@ -134,7 +134,14 @@ def _cause(x: np.ndarray, slope: np.ndarray, jacobian: np.ndarray) -> str:
     shown = np.array2string(x, precision=4, threshold=8)
     if not (np.isfinite(slope).all() and np.isfinite(jacobian).all()):
         return f"the drift or its derivative is not finite at {shown}, reached from `initial_mean`."
-    rates = np.linalg.eigvals(jacobian)
+    rates, eps = np.linalg.eigvals(jacobian), epsilon(x.dtype)
+    slowest, fastest = -rates.real.max(), np.abs(rates).max()
+    if 0 < slowest < 100 * eps**0.85 * fastest:
+        return (
+            f"none that {x.dtype} can find. At {shown} the slowest decay has the rate "
+            f"{slowest:.3g}, which is lost beside the fastest, {fastest:.3g}. Use float64, or give "
+            "the prior yourself."
+        )
     if (np.abs(slope) > 1e-6 * (np.abs(jacobian) @ np.abs(x)) + 1e-300).any():
         return (
             f"from `initial_mean` the state does not come to rest, and was last at {shown}. It may "

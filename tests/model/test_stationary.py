@@ -89,3 +89,21 @@ def test_a_state_from_moments():
         dk.init(spring(), mean=[1, 2, 3])
     with pytest.raises(ValueError, match="`cov` must be positive semidefinite"):
         dk.init(spring(), cov=[[1, 2], [2, 1]])
+
+
+def test_rates_too_far_apart_for_float32_are_named_and_float64_finds_them():
+    def settled():
+        return dk.stationary(
+            base(
+                drift=lambda t, x, args: jnp.array(
+                    [1e3 - 1e-4 * x[0], 1e-3 * x[0] - 50 * x[1] ** 3]
+                ),
+                diffusion=[10, 0],
+                initial_mean=[0, 1],
+            )
+        )
+
+    close(settled().initial_mean, [1e7, 200 ** (1 / 3)], rtol=1e-9)
+    close(settled().initial_cov[0, 0], 10**2 / 2e-4, rtol=1e-6)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="none that float32 can find"):
+        settled()
