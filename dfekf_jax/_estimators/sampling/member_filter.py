@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._compile.tracing import vary_like
 from ..._data.status import Check, Codes, Status, first_failure
 from ..._data.timeline import TimeAndInput
 from ..._linalg.arrays import Compact, Flags, Matrix, Vector, beside, identity
@@ -172,7 +173,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
             log_likelihood=jnp.where(failed, -jnp.inf, innovation.log_likelihood)
         )
         record = record._replace(innovation=innovation, belief=Lineage(*forecast, members.sample.x))
-        parents = jnp.arange(self.count, dtype=jnp.int32)
+        parents = vary_like(jnp.arange(self.count, dtype=jnp.int32), members.parents)
         return members._replace(status=filtered.status, parents=parents), record
 
 
