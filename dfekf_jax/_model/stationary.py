@@ -147,8 +147,8 @@ def _cause(x: np.ndarray, slope: np.ndarray, jacobian: np.ndarray) -> str:
             f"from `initial_mean` the state does not come to rest, and was last at {shown}. It may "
             "grow, cycle or press on a bound."
         )
+    worst = np.real_if_close(rates[np.argmax(rates.real)])
     return (
-        f"at {shown} the drift vanishes, but its Jacobian has the eigenvalue "
-        f"{rates[np.argmax(rates.real)]:.3g}, which does not decay. Start elsewhere, or give "
-        "`initial_cov` yourself."
+        f"at {shown} the drift vanishes, but its Jacobian has the eigenvalue {worst:.3g}, which "
+        "does not decay. Start elsewhere, or give `initial_cov` yourself."
     )
