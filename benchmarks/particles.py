@@ -43,18 +43,18 @@ def _ours(ys: np.ndarray, **scheme: object) -> Callable[[], jax.Array]:
 
 def _pypomp(ys: np.ndarray) -> Callable[[], jax.Array]:
     import pypomp
-    from pypomp.types import ObservationDict, ParamDict, RNGKey, StateDict, StepSizeFloat
 
-    def rinit(theta_: ParamDict) -> StateDict:
+    # pypomp finds these arguments by their names, and needs them all.
+    def rinit(theta_: dict, key: jax.Array, covars: dict, t0: float) -> dict:
         return {"S": 762.0, "I": 1.0}
 
-    def rproc(X_: StateDict, theta_: ParamDict, key: RNGKey, dt: StepSizeFloat) -> StateDict:
+    def rproc(X_: dict, theta_: dict, key: jax.Array, covars: dict, t: float, dt: float) -> dict:
         x = jnp.array([X_["S"], X_["I"]])
         flows = _flows(x, theta_) * dt
         x = jnp.clip(x + CHANGES @ (flows + jnp.sqrt(flows) * jax.random.normal(key, (2,))), 0, 763)
         return {"S": x[0], "I": x[1]}
 
-    def dmeas(Y_: ObservationDict, X_: StateDict) -> float:
+    def dmeas(Y_: dict, X_: dict, theta_: dict, covars: dict, t: float) -> jax.Array:
         return jax.scipy.stats.poisson.logpmf(Y_["in_bed"], X_["I"])
 
     model = pypomp.Pomp(
