@@ -1,10 +1,11 @@
-"""The top of a noisy log-likelihood, by fitting quadratics to it in a trust region.
+"""The maximum of a noisy log-likelihood, by quadratic response surfaces in a trust region.
 
-Each replicate of the filter is run at a centre `c`, at `c ± A eᵢ` and at `c ± A (eᵢ + eⱼ) / √2`.
-That gives one gradient and one Hessian, and their scatter over the replicates gives their Monte
-Carlo errors. The centre takes the Newton step, and `A` is resized until each of its columns is so
-many standard errors long that the loss stands clear of its noise. A parameter that reaches its
-bound is held there while the loss rises inwards. No derivative of the filter is needed.
+A replicate is one random key, common to all points of the design: a centre `c`, `c ± A eᵢ` and
+`c ± A (eᵢ + eⱼ) / √2`. The columns of `A` are its axes, and the loss is the negative
+log-likelihood. Each gives one gradient and one Hessian, and their scatter over the replicates gives
+their Monte Carlo errors. The centre takes the Newton step, and `A` is resized until each of its
+columns is so many standard errors long that the loss stands clear of its noise. A parameter that
+reaches its bound is held there while the loss rises inwards. No derivative of the filter is needed.
 """
 
 import itertools
@@ -61,9 +62,8 @@ def _inside(centre: np.ndarray, axes: np.ndarray, box: Box) -> tuple[np.ndarray,
     reach = np.abs(_design(len(centre)) @ axes.T).max(axis=0)
     shrunk = np.minimum((box.upper - box.lower) / (2 * reach), 1)
     reach *= shrunk
-    return np.minimum(np.maximum(centre, box.lower + reach), box.upper - reach), shrunk[
-        :, None
-    ] * axes
+    inner = np.minimum(np.maximum(centre, box.lower + reach), box.upper - reach)
+    return inner, shrunk[:, None] * axes
 
 
 def _measure(objective: NoisyObjective, zs: np.ndarray, count: int) -> np.ndarray:
@@ -99,6 +99,7 @@ def _newton(surface: Surface, flat: np.ndarray, box: Box) -> tuple[np.ndarray, n
         return surface.centre, surface.centre
     values, errors, vectors = _curvatures(surface)
     each = surface.gradients @ vectors
+    # Along a flat direction, a slope within the noise would only make the centre wander.
     is_level = np.abs(each.mean(axis=0)) < np.maximum(3 * each.std(axis=0) / len(each) ** 0.5, 0.02)
     slopes = np.where(flat & is_level, 0, each.mean(axis=0))
     # Where the loss is not clearly convex, the step is two axes long at most.
