@@ -221,6 +221,7 @@ def _lower(
         kernel.sizes([aval.shape for aval in avals[: len(operands)]]),
         launch.grid,
         list(map(_strides, avals, mapped)),
+        [aval.size * dtype_of(aval).itemsize for aval in avals[len(operands) :]],
         kernel.conditions.cores,
         launch.interruptible,
     )

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._compile.loop import loop
 from .._compile.tracing import vary_like
@@ -16,6 +16,7 @@ from .._linalg.arrays import Flags
 from .._method.control import Controller, Step
 from .._method.substep import Substep
 from .._runtime.masking import only_where, select
+from .._runtime.packing import packing
 from .mesh import MAX_SUBSTEPS, Mesh
 
 
@@ -118,13 +119,17 @@ def _under_control(
     """The belief at the end of the interval, the tries that it took, and where they ran out."""
     interval, system = row.interval, estimator.system
     fewest = estimator.fewest_steps(interval.substeps)
+    running = (row.fault == 0) & (interval.length > 0) & ~estimator.failed(belief)
+    start = Controller.start(running, system.n, system.dtype)
+    pack, unpack = packing(start)
 
     def repeat(belief: Belief, move: Step) -> Belief:
         return select(
             move.fraction > 0, estimator.time_update(belief, move.substep(interval)), belief
         )
 
-    def turn(controller: Controller, belief: Belief) -> tuple[Controller, Belief, Step, Array]:
+    def turn(packed: PyTree, belief: Belief) -> tuple[PyTree, Belief, Step, Array]:
+        controller = unpack(packed)
         move = controller.propose(fewest)
         tried, error = estimator.try_time_update(belief, move.substep(interval))
         controller, accepted = controller.accept_or_reject(move.fraction, error, max_tries)
@@ -132,15 +137,12 @@ def _under_control(
         belief = select(taken > 0, tried, belief)
         controller = controller._replace(running=controller.running & ~estimator.failed(belief))
         return (
-            controller,
+            pack(controller),
             belief,
             move._replace(fraction=taken, across_jump=error.across_jump),
             accepted.any(),
         )
 
-    running = (row.fault == 0) & (interval.length > 0) & ~estimator.failed(belief)
-    start = Controller.start(running, system.n, system.dtype)
-    controller, belief = loop(
-        lambda controller: controller.running, turn, repeat, start, belief, limit
-    )
+    packed, belief = loop(lambda c: unpack(c).running, turn, repeat, pack(start), belief, limit)
+    controller = unpack(packed)
     return belief, controller.tries, controller.exhausted & ~estimator.failed(belief)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .._compile.tracing import vary_like
 from .._linalg.arrays import Flags, Vector, epsilon, largest, probe, variances_of
 from .._model.system import System
+from .._runtime.devices import on_cpu
 from .._runtime.masking import only_where
 from .substep import Error, SigmaPoints, Substep
 from .tableaus import EmbeddedPair
@@ -61,8 +62,8 @@ def unresolved_directions(sigma: SigmaPoints) -> Flags:
     """Whether the sample points leave out a direction, as they do where there is no variance."""
     eps, variances = epsilon(sigma.mean.dtype), sigma.variances(sigma.root)
     least = 1e-8 * variances + eps ** (4 / 3) * sigma.mean**2
-    spanned = (sigma.root**2 > least[:, None]).any(axis=0)
-    return ~(spanned.all(axis=0) & (variances > least).all(axis=0))
+    margins = (sigma.root**2 - least[:, None]).max(axis=0)
+    return ~((margins > 0) & (variances > least)).all(axis=0)
 
 
 def with_rate_limit(
@@ -72,7 +73,7 @@ def with_rate_limit(
     substep: Substep,
     pair: EmbeddedPair,
     x: Vector,
-    deviations: Vector,
+    spread: Vector,
     tol: float,
 ) -> Error:
     """The local error, raised to (ρ h / c)ᵖ times the tolerance in the runs that are `blind`.
@@ -87,40 +88,44 @@ def with_rate_limit(
         return error
 
     def excess() -> Array:
-        rate, decays = _fastest_rate(system.alone, substep, x, deviations)
+        rate, decays = _fastest_rate(system.alone, substep, x, jnp.abs(x) + spread)
         accurate, stable = pair.reach[0] * (1e3 * tol) ** (1 / 6), pair.reach[1]
         forgetting = jnp.where(decays, rate * substep.interval.length / _FORGOTTEN, 0)
         reach = jnp.minimum(jnp.maximum(forgetting, accurate), stable)
         return jnp.nan_to_num((rate * substep.step / reach) ** error.order, nan=0)
 
-    ratio = only_where(blind, excess, jnp.zeros_like(error.size[0]), costly=True)
+    ratio = only_where(blind, excess, jnp.zeros_like(error.size[0]))
     allowed = jnp.where(error.allowed > 0, error.allowed, jnp.where(error.size > 0, 0, 1))
     return error._replace(size=jnp.maximum(error.size, ratio * allowed), allowed=allowed)
 
 
 def _fastest_rate(
-    system: System, substep: Substep, x: Vector, deviations: Vector
+    system: System, substep: Substep, x: Vector, sizes: Vector
 ) -> tuple[Array, Flags]:
-    """The spectral radius of the drift's Jacobian by power iteration, and if it is a decay's."""
-    now, x = substep.inside(0), system.maps.clip(x)
-    sizes = jnp.abs(x) + deviations + substep.step * jnp.abs(system.slopes(now, x[:, None])[:, 0])
-    spans = system.maps.inwards(x, epsilon(x.dtype) ** 0.4 * jnp.where(sizes > 0, sizes, 1))
+    """The spectral radius of the drift's Jacobian by power iteration, and if it is a decay's.
+
+    The Jacobian is taken a little inwards from x, so that no point lies beyond a bound. It leaves
+    out the rows that are not linear on the way there, as at a jump or the zero of a square root.
+    """
+    now, x, eps = substep.inside(0), system.maps.clip(x), epsilon(x.dtype)
+    uneven = np.abs(probe(len(x), x.dtype)[:, 1])
+    spans = system.maps.inwards(x, eps**0.4 * uneven * jnp.where(sizes > 0, sizes, 1))
+    line = x[:, None] + spans[:, None] * np.array([[0], [1], [4]], x.dtype)
+    here, near, far = jnp.unstack(system.slopes(now, line), axis=1)
+    linear = jnp.abs(far - here - 4 * (near - here)) < jnp.abs(near - here) / 4
+    least = 400 * eps * jnp.abs(x / spans)  # a smaller component would be lost in rounding
 
     def power(v: Vector, _: None) -> tuple[Vector, tuple[Array, Array]]:
-        """Points lie only inwards. A response that is not linear is a jump's, or a root's."""
-        v = jnp.where(jnp.abs(v * spans) > 100 * epsilon(x.dtype) * jnp.abs(x), v, 0)
-        up, down = jnp.maximum(v, 0), jnp.maximum(-v, 0)
-        offsets = jnp.stack([0 * v, up, down, 4 * up, 4 * down], axis=1) * spans[:, None]
-        slopes = system.slopes(now, x[:, None] + offsets)
-        near, far = jnp.split(slopes[:, 1:] - slopes[:, :1], 2, axis=1)
-        near = jnp.where(jnp.abs(far - 4 * near) < jnp.abs(near) / 4, near, 0)
-        image = (near[:, 0] - near[:, 1]) / spans
+        v = jnp.where(jnp.abs(v) > least, v, 0)
+        slopes = system.slopes(now, (x + spans + spans / 4 * v)[:, None])[:, 0]
+        image = jnp.where(linear, (slopes - near) * (4 / spans), 0)
         length = largest(jnp.abs(image))
         image /= jnp.where(length > 0, length, 1)
         return image, (jnp.log(length), largest(jnp.abs(image + v)))
 
     start = vary_like(probe(len(x), x.dtype)[:, 1] / 2 + jnp.zeros_like(spans), spans, now)
-    growths, turned = lax.scan(power, start, length=_POWERS)[1]
+    # On a GPU, each turn of a loop would launch kernels for its counter and its copies.
+    growths, turned = lax.scan(power, start, length=_POWERS, unroll=not on_cpu())[1]
     # In an oscillation or a cycle of states the growth goes round, and only its mean is the rate.
     rate = jnp.exp(jnp.minimum(growths[-4:].mean(axis=0), growths[-6:].mean(axis=0)))
     return rate, turned[-1] < 0.3

@@ -154,7 +154,7 @@ def forced_step(
     norm = error_norm(substep, sigma, unless(across_jump), estimate, tol)
     blind = unresolved_directions(sigma)
     deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain))
-    norm = with_rate_limit(norm, blind, system, substep, pair, mean, deviations, tol)
+    norm = with_rate_limit(norm, blind, system, substep, pair, mean, deviations + slope, tol)
     norm = with_swings(norm, system, substep, mean, deviations)
     return unless(across_jump), norm._replace(
         discontinuous=norm.discontinuous | across_jump, across_jump=across_jump

@@ -90,7 +90,8 @@ def _judge(system: System, substep: Substep, x: Vector, trial: _Trial, tol: floa
         FIFTH_ORDER.error_order,
     )
     error = with_swings(error, system, substep, x, noise)
-    return with_rate_limit(error, largest(noise == 0), system, substep, FIFTH_ORDER, x, noise, tol)
+    blind = largest(noise == 0)
+    return with_rate_limit(error, blind, system, substep, FIFTH_ORDER, x, noise + slope, tol)
 
 
 def members_error(system: System, substep: Substep, x: Vector, tol: float) -> Error:

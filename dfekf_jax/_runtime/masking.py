@@ -17,12 +17,10 @@ def select(chosen: Bool[Array, " runs"], new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), new, old)
 
 
-def only_where(
-    chosen: Bool[Array, " runs"], change: Callable[[], T], old: T, costly: bool = False
-) -> T:
+def only_where(chosen: Bool[Array, " runs"], change: Callable[[], T], old: T) -> T:
     """A change in some runs, which a CPU skips if none is `chosen`.
 
-    A GPU must wait for the host to find that out, so it does only if the change is `costly`.
+    A GPU would have to wait for the host to find that out.
     """
     same = select(chosen, old, old)
 
@@ -30,6 +28,6 @@ def only_where(
         return vary_like(select(chosen, change(), old), same)
 
     # JAX cannot map a branch that holds NumPy constants over an explicitly sharded axis.
-    if not (costly or on_cpu()) or jax.typeof(chosen).sharding.mesh.explicit_axes:
+    if not on_cpu() or jax.typeof(chosen).sharding.mesh.explicit_axes:
         return changed()
     return jax.lax.cond(chosen.any(), changed, lambda: same)

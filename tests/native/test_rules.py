@@ -22,7 +22,7 @@ def source_of(fn, *arrays, vector_bytes=64):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("sizes", [(37, 41, 29), (130, 7, 131), (1, 200, 67), (130, 131, 129)])
+@pytest.mark.parametrize("sizes", [(37, 41, 29), (130, 7, 131), (1, 200, 67), (258, 259, 257)])
 def test_matrix_products_in_tiles_and_by_blas(sizes, dtype):
     m, k, n = sizes
     a, b = normal(2, m, k, dtype=dtype), normal(2, k, n, dtype=dtype)
@@ -34,7 +34,7 @@ def test_matrix_products_in_tiles_and_by_blas(sizes, dtype):
     expected = [r.astype(dtype) for r in map(np.asarray, products([a, b]))]
     for target in narrower_targets():
         assert_same(run_guarded(products, [a, b], target), expected, 100 * np.finfo(dtype).eps)
-    assert ("gemm" in source_of(products, a, b).text) == (min(m, 2 * k) >= 128)
+    assert ("gemm" in source_of(products, a, b).text) == (min(m, 2 * k) >= 256)
 
 
 @pytest.mark.parametrize("shape", [(70, 70), (23, 40), (2, 9, 4), (1, 1)])

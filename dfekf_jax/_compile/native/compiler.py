@@ -40,7 +40,8 @@ def to_source(jaxpr: ClosedJaxpr, used: Sequence[int], vector_bytes: int) -> Sou
 
     def buffer(position: int, aval: ShapedArray) -> Tensor:
         shape, axes = shape_of(aval), views.long_axes(shape_of(aval))
-        node = Buffer(tuple(shape[axis] for axis in axes), dtype_of(aval), b.program, position)
+        sizes, row_major = tuple(shape[axis] for axis in axes), tuple(range(len(axes)))
+        node = Buffer(sizes, dtype_of(aval), b.program, position, row_major)
         return views.spread(node, shape, axes)
 
     def converted(x: Tensor, aval: ShapedArray) -> Tensor:

@@ -26,6 +26,7 @@
 
 declare ptr @c.malloc(i64)
 declare void @c.free(ptr)
+declare i32 @c.madvise(ptr, i64, i32)
 declare i32 @c.pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @c.pthread_join(i64, ptr)
 declare void @c.PyErr_SetInterrupt()
@@ -159,6 +160,9 @@ define internal ptr @execute(ptr %frame, ptr %plan) {
 lost:
   ret ptr %error
 run:
+  %large.from = call i64 @at(ptr %plan, i64 8)
+  %large = getelementptr i64, ptr %plan, i64 %large.from
+  call void @ask_for_huge_pages(ptr %frame, ptr %large)
   %threads = call i64 @at(ptr %plan, i64 2)
   call void @share(ptr %job, i64 %threads)
   %status.at = getelementptr %Job, ptr %job, i64 0, i32 4
@@ -171,6 +175,32 @@ failed:  ; a status is XLA's code: 1 for CANCELLED, 8 for RESOURCE_EXHAUSTED
   %message = select i1 %was.stopped, ptr @stopped, ptr @no_memory
   %failure = call ptr @fail(ptr %frame, ptr %message, i32 %status)
   ret ptr %failure
+}
+
+; For each pair of a size in bytes and a result's position, up to a size of zero.
+define internal void @ask_for_huge_pages(ptr %frame, ptr %pairs) {
+  %bytes = load i64, ptr %pairs
+  %is.end = icmp eq i64 %bytes, 0
+  br i1 %is.end, label %end, label %one
+end:
+  ret void
+one:
+  %position = call i64 @at(ptr %pairs, i64 1)
+  %list.at = getelementptr %Frame, ptr %frame, i64 0, i32 6, i32 4
+  %list = load ptr, ptr %list.at
+  %buffer.at = getelementptr ptr, ptr %list, i64 %position
+  %buffer = load ptr, ptr %buffer.at
+  %data.at = getelementptr %Buffer, ptr %buffer, i64 0, i32 3
+  %data = load ptr, ptr %data.at
+  %address = ptrtoint ptr %data to i64
+  %negated = sub i64 0, %address
+  %gap = and i64 %negated, 2097151
+  %first = getelementptr i8, ptr %data, i64 %gap
+  %length = sub i64 %bytes, %gap
+  %refusal = call i32 @c.madvise(ptr %first, i64 %length, i32 14)  ; Linux's MADV_HUGEPAGE
+  %rest = getelementptr i64, ptr %pairs, i64 2
+  call void @ask_for_huge_pages(ptr %frame, ptr %rest)
+  ret void
 }
 
 ; Works on the job in this many threads, or in as many as the system grants.
@@ -256,7 +286,7 @@ start:
   %list.at = getelementptr %Items, ptr %items, i64 0, i32 4
   %list = load ptr, ptr %list.at
   %rank = call i64 @at(ptr %plan, i64 7)
-  %grid = getelementptr i64, ptr %plan, i64 8
+  %grid = getelementptr i64, ptr %plan, i64 9
   br label %test
 test:
   %i = phi i64 [0, %start], [%i.next, %one]

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import math
 import signal
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,8 @@ from .emit import Needs, Source
 from .graph import Size, UnsupportedError
 
 TARGET = "dfekf_kernel"
+# Like NumPy, ask for huge pages from this many bytes. Small ones can cost a tenth of a call.
+_LARGE = 2**22 if sys.platform == "linux" else math.inf
 
 _lock = threading.RLock()
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(
@@ -80,15 +83,18 @@ class Code:
         evaluate: Callable[[Size], int],
         grid: Sequence[int],
         strides: Sequence[Sequence[int]],
+        result_bytes: Sequence[int],
         threads: int,
         interruptible: bool,
     ) -> np.ndarray:
         """All that the driver needs for a call. Each buffer has a stride in bytes for each axis."""
         arena_bytes, sizes, offsets = self.needs.at(evaluate)
         blocks, rows = math.prod(grid), [*grid, *(stride for row in strides for stride in row)]
+        large = [n for k, size in enumerate(result_bytes) if size >= _LARGE for n in (size, k)]
         head = [self.key, interruptible, min(threads, blocks), blocks, min(arena_bytes, 2**62)]
-        head += [8 + len(rows), 8 + len(rows) + len(sizes), len(grid)]
-        return np.array([*head, *rows, *sizes, *offsets], np.int64)
+        starts = np.cumsum([9, len(rows), len(sizes), len(offsets)])
+        head += [starts[1], starts[2], len(grid), starts[3]]
+        return np.array([*head, *rows, *sizes, *offsets, *large, 0], np.int64)
 
 
 class _Loaded(NamedTuple):

@@ -104,9 +104,10 @@ class Node:
 
 @dataclasses.dataclass(eq=False)
 class Buffer(Node):
-    """An argument or a result, which XLA holds in row-major order."""
+    """An argument or a result. `order` lists its axes from the outermost to the contiguous one."""
 
     position: int
+    order: tuple[int, ...]
 
 
 @dataclasses.dataclass(eq=False)

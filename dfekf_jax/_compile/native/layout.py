@@ -37,6 +37,8 @@ class Layout:
                     self._choose(group)
 
     def contiguous_axis(self, owner: Node) -> int:
+        if isinstance(owner, Buffer):
+            return owner.order[-1]
         return self._contiguous.get(owner, len(owner.shape) - 1)
 
     def padded_shape(self, owner: Node) -> Shape:
@@ -51,6 +53,8 @@ class Layout:
 
     def order(self, owner: Node) -> list[int]:
         """The axes from the outermost to the contiguous one."""
+        if isinstance(owner, Buffer):
+            return list(owner.order)
         return sorted(range(len(owner.shape)), key=lambda a: a == self.contiguous_axis(owner))
 
     def strides(self, owner: Node) -> Shape:

@@ -103,11 +103,11 @@ class Memory:
             return first if is_uniform else first.splat(lanes) + self._spread(address, lanes)
 
         def load(count: int, lane: int = 0) -> Value:
-            pointer = self._pointer(owner, address.variable, address.constant + lane * address.step)
+            pointer = self._lane_pointer(owner, address, lane)
             text = f"load {type_name(dtype, count)}, ptr {pointer}, align {dtype.itemsize}"
             return f.value(text, dtype, count, pure=False)
 
-        if address.spread is not None or not is_static(address.step):
+        if address.spread is not None:
             pointers, mask = self._pointers(owner, address, point)
             zero = f.constant(0, dtype, lanes)
             name = f"llvm.masked.gather.{zero.suffix}.v{lanes}p0"
@@ -132,14 +132,11 @@ class Memory:
         align, lanes = value.dtype.itemsize, value.lanes
 
         def store(part: Value, lane: int = 0) -> None:
-            offset = address.constant + (lane and lane * address.step)
-            f.do(
-                f"store {part}, ptr {self._pointer(owner, address.variable, offset)}, align {align}"
-            )
+            f.do(f"store {part}, ptr {self._lane_pointer(owner, address, lane)}, align {align}")
 
         if lanes == 1:
             store(value)
-        elif address.spread is not None or not is_static(address.step):
+        elif address.spread is not None:
             pointers, mask = self._pointers(owner, address, point)
             name = f"llvm.masked.scatter.{value.suffix}.v{lanes}p0"
             f.declare(name, "void", [value.type, f"<{lanes} x ptr>", "i32", mask.type])
@@ -193,6 +190,13 @@ class Memory:
         element = type_name(_stored(owner.dtype))
         text = f"getelementptr {element}, ptr {first}, {self._spread(address, lanes)}"
         return f"<{lanes} x ptr> {self._f.result(text)}", is_active(self._f, lanes, point.active)
+
+    def _lane_pointer(self, owner: Node, address: _Address, lane: int) -> str:
+        variable, offset = address.variable, lane and lane * address.step
+        if not is_static(offset):
+            further = self.size(offset)
+            variable, offset = further if variable is None else variable + further, 0
+        return self._pointer(owner, variable, address.constant + offset)
 
     def _pointer(self, owner: Node, variable: Value | None, constant: int) -> str:
         pointer, offset = self._bases[owner]

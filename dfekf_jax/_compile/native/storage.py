@@ -1,5 +1,6 @@
 """Drops the statements that no result needs, and finds which nodes can share their memory."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from .graph import (
@@ -58,10 +59,12 @@ def simplify(program: Region, results: Sequence[Write]) -> Storage:
             if is_plain and storage(source_view.node) is storage(s.target.node):
                 dropped.add(s)
     for s in results:  # a stack or a concatenation is built in the result's buffer
-        owner = storage(s.value.node)
-        if isinstance(owner, Empty) and s.value.is_identity() and s.target.is_identity():
-            assert isinstance(s.target.node, Buffer)
-            storage.shared[owner] = s.target.node
+        owner, buffer, axes = storage(s.value.node), s.target.node, s.value.axes()
+        is_whole = s.value.is_whole() and len(axes) == len(s.target.shape)
+        if isinstance(owner, Empty) and not owner.dense and is_whole:
+            assert isinstance(buffer, Buffer)
+            order = tuple(map(axes.index, s.target.axes()))
+            storage.shared[owner] = dataclasses.replace(buffer, shape=owner.shape, order=order)
             dropped.add(s)
     read = {x.node for s in statements if s not in dropped for x in reads_of(s)}
     dropped.update(s for s in statements if isinstance(s, Map) and s.op == "move" and s not in read)

@@ -1,5 +1,6 @@
 """Differences of the observation where a corner, such as a table's end, lies among the points."""
 
+import jax
 import jax.numpy as jnp
 
 from ..._linalg.arrays import (
@@ -8,9 +9,8 @@ from ..._linalg.arrays import (
     beside,
     epsilon,
     largest,
-    matmul,
+    matvec,
     probes,
-    safe_sqrt,
     squared_lengths,
 )
 from ..._method.transforms import Map, Transform
@@ -48,9 +48,8 @@ def one_sided_differences(
 
     def one_side() -> Matrix:
         nudge = across * (2 * transform.magnification(n, mean.dtype) ** -0.5)
-        first, second = (
-            transform.differences(fn, mean + step, root)[1] for step in (nudge, -nudge)
-        )
+        around = jax.vmap(lambda point: transform.differences(fn, point, root)[1])
+        first, second = around(jnp.stack([mean + nudge, mean - nudge]))
         beside_mean = jnp.abs(after - before) > sharpest / _CONTRAST
         backwards = jnp.where(
             beside_mean, after > before, squared_lengths(first) < squared_lengths(second)
@@ -66,8 +65,7 @@ def _across(root: Matrix) -> Vector:
 
     A sum of the columns may cancel in some state, so it is the better of two such sums.
     """
-    n, deviations = len(root), safe_sqrt(squared_lengths(root))[:, None]
-    sums = matmul(root, jnp.asarray(probes(n, root.dtype)[:, 1:] / n**0.5, root.dtype))
-    shares = jnp.where(deviations > 0, jnp.abs(sums) / jnp.where(deviations > 0, deviations, 1), 1)
-    first, second = shares.min(axis=0)
-    return jnp.where(first >= second, sums[:, 0], sums[:, 1])
+    variances, weights = squared_lengths(root), probes(len(root), root.dtype) / len(root) ** 0.5
+    sums = [matvec(root, weights[:, k]) for k in (1, 2)]
+    first, second = (jnp.where(variances > 0, a * a / variances, 1).min(axis=0) for a in sums)
+    return jnp.where(first >= second, *sums)

@@ -17,9 +17,8 @@ from ..graph import Call, Tensor, UnsupportedError, is_static
 from .table import Context, Tensors, rule
 
 _INT = np.dtype(np.int32)
-_BLAS_FROM = (
-    128  # rows, columns and terms: below this, copying the factors costs more than it saves
-)
+# From this many rows, columns and terms the matrices outgrow the cache, which BLAS allows for.
+_BLAS_FROM = 256
 _BLOCK = 64  # no LAPACK routine here asks for more workspace for each column
 
 
