@@ -27,7 +27,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for block in PAGES[page]:
-        with dk.backend("auto" if "black_box" in block else "native"):
+        with dk.backend("native"):
             exec(compile(block, page, "exec"), names)
     plt.close("all")
 

@@ -215,6 +215,10 @@ def _lower(
         backend.fall_back(kernel.conditions.backend, error)
         return _lower_to_xla(ctx, *operands, launch=launch, in_turn=not is_split)
     module.add_keepalive(code)
+    if code.callbacks:
+        # The executable then holds them, and runs in its caller's thread. In XLA's own threads,
+        # callbacks that use JAX could leave none for that.
+        module.add_host_callback(lambda: code)
     mapped = [*launch.mapped, *[(True,) * len(launch.grid)] * len(launch.used)]
     avals = cast(list[ShapedArray], [*ctx.avals_in, *ctx.avals_out])
     plan = code.plan(

@@ -105,8 +105,7 @@ def read_schedule(
     times, origin, padding = read_clock(name, given, unit, origin, runs, numeric=numeric)
 
     # The later intervals are taken on the host, and so exactly, even where the start is traced.
-    gaps = namespace(times).diff(times)
-    xp = namespace(times, start)
+    gaps, xp = times[:, 1:] - times[:, :-1], namespace(times, start)
     start = xp.where(xp.isnan(start), times[:, 0], start)
     first = times[:, 0] - start
     if xp is np and (first < 0).any():
@@ -115,7 +114,7 @@ def read_schedule(
             f"`{name}` has {np.broadcast_to(times[:, 0], first.shape)[run]}, which is before "
             f"the start (`t0` or the state's time), {start[run]}. Time only runs forward."
         )
-    gaps = xp.broadcast_to(gaps, (len(first), gaps.shape[1]))
+    gaps = gaps.repeat(len(first) // len(gaps), axis=0)
     return Schedule(start, times, xp.concatenate([first[:, None], gaps], axis=1), origin, padding)
 
 
@@ -141,8 +140,8 @@ def read_clock(
         times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
     if isinstance(times, np.ndarray):
         as_finite(name, times, np.float64)
-        backwards = np.diff(times, prepend=-np.inf) < 0
-        if backwards.any():
+        if (times[..., 1:] < times[..., :-1]).any():
+            backwards = np.diff(times, prepend=-np.inf) < 0
             raise ValueError(
                 f"`{shown}` must be in increasing order, but {shown}{first_index(backwards)} is "
                 f"{times[backwards][0]:g}, after {np.roll(times, 1, -1)[backwards][0]:g}. Sort the "

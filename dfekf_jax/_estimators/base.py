@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -16,6 +15,7 @@ from .._method.transforms import Transform
 from .._model.model import Model
 from .._model.system import System
 from .._runtime.masking import only_where
+from .._runtime.module import Module
 from .protocol import Estimator, Gaussian
 from .records import Update
 
@@ -30,7 +30,7 @@ class Context(NamedTuple):
     devices: jax.sharding.Mesh | None = None  # among which members are shared out
 
 
-class BaseMethod(eqx.Module):
+class BaseMethod(Module):
     """The settings of a filter. It makes its own estimator, so no call asks which kind it is."""
 
     if TYPE_CHECKING:  # each is a field or a class attribute

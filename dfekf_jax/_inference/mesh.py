@@ -7,6 +7,7 @@ from .._compile.tracing import HostOrTraced, is_traced, namespace, replaced, unc
 from .._data.series import Schedule
 from .._data.timeline import TOO_MANY
 from .._method.schemes import Scheme
+from .._runtime.module import Module
 
 MAX_SUBSTEPS = 10**8
 # Under `tol`, the most tries in an interval unless the user says otherwise.
@@ -17,7 +18,7 @@ _MAX_EVEN = 4096
 _MOST_PADDING = 2
 
 
-class Mesh(eqx.Module):
+class Mesh(Module):
     """The layout of the loop over an interval's substeps.
 
     In an eager call on a CPU it says nothing of the counts, so that new ones compile nothing.

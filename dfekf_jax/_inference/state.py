@@ -1,7 +1,6 @@
 """The `State` that the online steps pass on, and its file."""
 
 import dataclasses
-import operator
 import warnings
 import zipfile
 import zlib
@@ -25,18 +24,18 @@ from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._model.bounds import Bounds
 from .._runtime.files import FilePath, Format
+from .._runtime.module import Module
 from .covariances import view
 
 T = TypeVar("T")
 
 # Version 2 adds an estimator's own belief. A State without one is still written as version 1.
 _FORMAT = Format("state", version=2)
-_BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")
 _FORMS = {form.__name__: form for form in (Cholesky, SVD, Conventional)}
 _KEPT = "members", "member_remainders", "log_weights", "draws", "distinct"
 
 
-class WithStatus(eqx.Module):
+class WithStatus(Module):
     """Something that has a `status`."""
 
     status: Int[Array, "..."]
@@ -165,7 +164,7 @@ class State(WithStatus):
 
 
 def belief_of(state: State) -> Gaussian:
-    return Gaussian._make(_BELIEF(vars(state)))  # which is quicker than a module's attributes
+    return Gaussian._make([state.mean, state._held, state.status, state._remainder])
 
 
 def as_state(

@@ -29,6 +29,7 @@ from .._linalg.arrays import (
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.singular import principal_axes, svd_root
 from .._linalg.triangular import cholesky, invert_lower, triangularise, with_triangular_tangent
+from .._runtime.module import Module
 from .transforms import Transform
 
 
@@ -50,7 +51,7 @@ class Conditioned(NamedTuple):
     whitened: Vector  # the innovation, in units of that root
 
 
-class Form(eqx.Module):
+class Form(Module):
     """How the covariance is held and updated. By default, its `covariance` is a root."""
 
     def from_root(self, lower: Matrix) -> Matrix:

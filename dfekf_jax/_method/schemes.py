@@ -18,6 +18,7 @@ from .._data.timeline import Interval, TimeAndInput
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
 from .._model.points import Points, at_points
 from .._model.system import System
+from .._runtime.module import Module
 from .forced import forced_step
 from .ito import l0
 from .substep import Change, Error, SigmaPoints, Substep
@@ -32,7 +33,7 @@ DEFAULT_TOL = 1e-3
 _MAX_QUICK_FLOW = 8
 
 
-class Scheme(eqx.Module):
+class Scheme(Module):
     """How the state and its noise cross an interval."""
 
     substeps: int | None = eqx.field(static=True, default=None)

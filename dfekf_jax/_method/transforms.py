@@ -14,13 +14,14 @@ from jaxtyping import Array
 from .._compile.tracing import HostOrTraced
 from .._data.arrays import Number, as_finite, as_positive
 from .._linalg.arrays import Matrix, Vector, beside
+from .._runtime.module import Module
 
 # Maps `[size, points, runs]` to the same layout.
 Map = Callable[[Matrix], Matrix]
 Sampled = Callable[[Map], Matrix]
 
 
-class Transform(eqx.Module):
+class Transform(Module):
     """How a Gaussian passes through a function."""
 
     # Whether `push` is linear in the columns, so that they need not be a root of the covariance.

@@ -1,6 +1,9 @@
 """Model functions that JAX cannot trace, called on the host."""
 
 import functools
+import itertools
+import math
+import operator
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -9,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._compile.tracing import vary_like
+from .._compile.native.callbacks import OnNumpy
+from .._compile.tracing import Static, rejoin, vary_like
 from .._compile.watch import Unwatched
 from .._runtime.callbacks import remember
 
@@ -42,8 +46,10 @@ def black_box(fn: Callable, size: int, *, vectorised: bool = False) -> Callable:
 
     @functools.wraps(fn, updated=())
     def model_function(t: Array, x: Array, *rest: PyTree) -> Array:
-        context, static = eqx.partition((t, *rest), eqx.is_array)
-        host = functools.partial(_on_host, box.fn, int(size), vectorised, static)
+        leaves, structure = jax.tree.flatten((t, *rest))
+        context, others = eqx.partition(leaves, eqx.is_array)
+        static = Static(structure, tuple(others))
+        host = OnNumpy(functools.partial(_on_host, box.fn, int(size), vectorised, static))
         shape = jax.ShapeDtypeStruct((int(size),), x.dtype)
 
         @jax.custom_jvp
@@ -65,26 +71,24 @@ def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
 
 
 def _on_host(
-    fn: Callable, size: int, vectorised: bool, static: PyTree, x: np.ndarray, context: PyTree
+    fn: Callable, size: int, vectorised: bool, static: Static, x: np.ndarray, context: list
 ) -> np.ndarray:
     """Evaluate `fn` over the leading axes that `vmap` has put on every argument."""
-    x = np.asarray(x)
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, context))
     depth = x.ndim - 1
-    contexts = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in leaves))
-    x = np.broadcast_to(x, (*np.broadcast_shapes(contexts, x.shape[:-1]), x.shape[-1]))
+    contexts = np.broadcast_shapes(*(a.shape[:depth] for a in context if a is not None))
+    if (shape := (*map(max, contexts, x.shape), x.shape[-1])) != x.shape:
+        x = np.broadcast_to(x, shape)
     values = np.full((*x.shape[:-1], size), np.nan, x.dtype)
-    for index in np.ndindex(contexts):
-        own = (np.broadcast_to(leaf, contexts + leaf.shape[depth:])[index] for leaf in leaves)
-        t, *rest = eqx.combine(jax.tree.unflatten(structure, own), static)
+    for index in itertools.product(*map(range, contexts)):
+        own = [a if a is None else a[tuple(map(operator.mod, index, a.shape))] for a in context]
+        t, *rest = rejoin(own, static)
         group = tuple(
             slice(None) if count == 1 else i for i, count in zip(index, contexts, strict=True)
         )
-        usable = np.isfinite(x[group]).all(axis=-1) & np.isfinite(t)
-        if usable.any():
-            points = x[group][usable]
+        usable = np.isfinite(x[group]).all(axis=-1) & math.isfinite(t)
+        if len(points := x[group][usable]):
             calls = [points] if vectorised else points
-            values[group][usable] = np.vstack([_evaluate(fn, size, t, p, rest) for p in calls])
+            values[group][usable] = [_evaluate(fn, size, t, p, rest) for p in calls]
     return values
 
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
 from .._compile.tracing import HostOrTraced, namespace
 from .._data.arrays import Numbers, as_finite, default_float
 from .._data.clock import Dates, Time, Times, keep_times
+from .._runtime.module import Module
 from .functions import as_function
 
 
-class Events(eqx.Module):
+class Events(Module):
     """Known times at which the state jumps, or the model's functions switch. Steps end on them.
 
     A reading at an event's time sees the state after it, unless it is `after_readings`. An event at

@@ -13,13 +13,14 @@ from .._compile.tracing import is_traced
 from .._data.arrays import Numbers, as_finite, default_float, working_dtype
 from .._data.clock import HostFloat, Origin, Time, check_unit, read_start
 from .._runtime.devices import place_like
+from .._runtime.module import Module
 from .bounds import Bounds, as_bounds, check_prior
 from .covariance import Covariance, Factor, as_covariance, check_size, entries
 from .events import Events
 from .functions import as_function
 
 
-class Model(eqx.Module):
+class Model(Module):
     """A state `dx = f(t, x) dt + G dβ`, read as `y = h(t, x) + v`, and a Gaussian prior.
 
     Functions take `(t, x, args)`, and a fourth argument `u` when there are inputs. They are written

@@ -127,9 +127,9 @@ class System:
 
     @property
     def has_kernel(self) -> bool:
-        """Whether the native back end supports the drift and the observation."""
+        """Whether the native back end supports the drift and the observation in a batch."""
         both = jax.make_jaxpr(lambda now, x: (self.f(now, split(x)), self.h(now, split(x))))
-        return missing_support(both(*self._example).jaxpr) is None
+        return missing_support(both(*self._example).jaxpr, in_batch=True) is None
 
     def _calls_back(self, fn: Callable[[TimeAndInput, Parts], Parts]) -> bool:
         jaxpr = jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr

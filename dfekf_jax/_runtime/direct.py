@@ -1,5 +1,6 @@
 """A program that is called again and again on NumPy arrays, where JAX's dispatch would dominate."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ from .._compile.settings import library_settings
 from .._compile.tracing import separate
 from . import native
 from .blocks import Program, alone
+from .callbacks import reraising
 from .compiling import Bound
 from .devices import on_cpu
 from .lanes import Lengths, Size, bound_run
@@ -39,7 +41,7 @@ class Direct:
         kernel, self.structure = found
         arrays = [leaf for leaf in separate((data, program))[0] if leaf is not None]
         try:
-            self.run = kernel.on_host(list(map(_as_numbers, arrays)))
+            self.run = functools.partial(reraising, kernel.on_host(list(map(_as_numbers, arrays))))
         except UnsupportedError:  # which the dispatched call reports
             return False
         return True

@@ -32,8 +32,8 @@ def packing(like: T) -> tuple[Callable[[T], PyTree], Callable[[PyTree], T]]:
         heights = by_kind([a.size // a.shape[-1] for a in examples])
         pieces = [jnp.split(m, np.cumsum(h[:-1])) for m, h in zip(matrices, heights, strict=True)]
         pairs = zip(examples, is_float, strict=True)
-        return structure.unflatten(
-            pieces[k].pop(0).reshape(a.shape).astype(a.dtype) for a, k in pairs
+        return jax.tree.unflatten(
+            structure, (pieces[k].pop(0).reshape(a.shape).astype(a.dtype) for a, k in pairs)
         )
 
     return pack, unpack

@@ -1,4 +1,5 @@
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -116,3 +117,34 @@ def test_fit_and_tune_alpha_take_differences():
         )
         results.append([fitted.params, fitted.stderr, tuned.transform.alpha])
     close(*results, rtol=2e-3)
+
+
+def test_one_run_calls_it_from_a_kernel_and_a_batch_is_left_to_xla():
+    with dk.backend("xla"):
+        expected = dk.filter(BOXED, TIMES, YS, METHOD, inputs=U).means
+    with dk.backend("native"):
+        close(dk.filter(BOXED, TIMES, YS, METHOD, inputs=U).means, expected)
+        with pytest.raises(NotImplementedError, match="`pure_callback` in a batch"):
+            dk.filter_batch(BOXED, TIMES, np.array([YS, YS]), METHOD, inputs=U)
+
+
+def test_its_exception_stops_an_online_filter_and_a_jitted_call():
+    far = dataclasses.replace(BOXED, initial_mean=[30.0, 0.0])
+    with pytest.raises(ValueError, match="interpolation range"):
+        dk.OnlineFilter(far, METHOD).add(1.0, YS[0], u=0.0)
+    with pytest.raises(Exception, match=r"(?s)interpolation range.*black box plain_drift"):
+        jax.jit(lambda ys: dk.log_likelihood(far, TIMES, ys, METHOD, inputs=U))(YS).item()
+
+
+def test_a_box_may_use_jax_while_many_threads_call():
+    busy = jax.jit(lambda x: 0 * jnp.sin(jnp.arange(20_000) * x).max())
+    box = dk.black_box(lambda t, x, args, u: traced_drift(t, x, args, u) + busy(x[0]), 2)
+    model, data = dataclasses.replace(TWIN, drift=box), (TIMES[:2], YS[:2], METHOD)
+
+    @jax.jit
+    def likelihood(u):
+        return dk.log_likelihood(model, *data, inputs=u) + busy(u[0])
+
+    with ThreadPoolExecutor(6) as threads:
+        found = list(threads.map(lambda u: likelihood(u).item(), [U[:2]] * 12))
+    close(found, [dk.log_likelihood(TWIN, *data, inputs=U[:2])] * 12)

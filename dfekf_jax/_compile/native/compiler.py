@@ -11,18 +11,24 @@ from .emit import Source, emit
 from .graph import Buffer, Tensor, UnsupportedError
 from .layout import Layout
 from .rules import dtype_of, rule_for, shape_of, translate
+from .rules.calls import is_on_numpy
 from .schedule import schedule
 from .storage import simplify
 
 
-def missing_support(jaxpr: Jaxpr) -> str | None:
-    """A primitive or a type without a rule, if a quick look finds one."""
+def missing_support(jaxpr: Jaxpr, in_batch: bool = False) -> str | None:
+    """A primitive or a type without a rule, if a quick look finds one.
+
+    A batch of black boxes is left to XLA, whose blocks are wider and have fewer idle lanes.
+    """
     seen, pending = {id(jaxpr)}, [jaxpr]
     while pending:
         for equation in pending.pop().eqns:
             name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
             if rule_for(equation.primitive) is None or (equation.effects and not inner):
                 return f"the primitive `{name}`"
+            if name == "pure_callback" and (in_batch or not is_on_numpy(equation)):
+                return f"the primitive `{name}`" + " in a batch" * in_batch
             try:
                 for variable in equation.outvars:
                     dtype_of(variable.aval)  # type: ignore[arg-type]

@@ -12,7 +12,7 @@
 %State = type {i64, ptr, ptr, i32, ptr, ptr}             ; context, stage, type, state
 
 %Entry = type {i64, i64, ptr, ptr}                       ; key, users, function, constants
-%Job = type {ptr, ptr, ptr, i64, i32}                    ; frame, plan, entry, next block, status
+%Job = type {ptr, ptr, ptr, i64, i64}                    ; frame, plan, entry, next block, status
 
 @table = global [16384 x %Entry] zeroinitializer
 @state_type = global i64 0
@@ -166,14 +166,19 @@ run:
   %threads = call i64 @at(ptr %plan, i64 2)
   call void @share(ptr %job, i64 %threads)
   %status.at = getelementptr %Job, ptr %job, i64 0, i32 4
-  %status = load i32, ptr %status.at
-  switch i32 %status, label %failed [i32 0, label %done]
+  %status = load i64, ptr %status.at
+  %text = inttoptr i64 %status to ptr
+  switch i64 %status, label %raised [i64 0, label %done  i64 1, label %failed  i64 8, label %failed]
 done:
   ret ptr null
-failed:  ; a status is XLA's code: 1 for CANCELLED, 8 for RESOURCE_EXHAUSTED
-  %was.stopped = icmp eq i32 %status, 1
+raised:  ; XLA's code for INTERNAL, with a callback's own message
+  %exception = call ptr @fail(ptr %frame, ptr %text, i32 13)
+  ret ptr %exception
+failed:  ; the status is XLA's code: 1 for CANCELLED, 8 for RESOURCE_EXHAUSTED
+  %code = trunc i64 %status to i32
+  %was.stopped = icmp eq i32 %code, 1
   %message = select i1 %was.stopped, ptr @stopped, ptr @no_memory
-  %failure = call ptr @fail(ptr %frame, ptr %message, i32 %status)
+  %failure = call ptr @fail(ptr %frame, ptr %message, i32 %code)
   ret ptr %failure
 }
 
@@ -267,11 +272,11 @@ take:
 run:
   call void @locate(ptr %buffers, ptr %arguments, i64 0, ptr %plan, i64 %block)
   call void @locate(ptr %buffers, ptr %results, i64 %count.arguments, ptr %plan, i64 %block)
-  %outcome = call i32 %kernel(ptr %buffers, ptr %arena, ptr %constants, ptr %sizes, ptr %offsets, ptr %stop)
-  switch i32 %outcome, label %failed [i32 0, label %take]
+  %outcome = call i64 %kernel(ptr %buffers, ptr %arena, ptr %constants, ptr %sizes, ptr %offsets, ptr %stop)
+  switch i64 %outcome, label %failed [i64 0, label %take]
 failed:
-  %status = phi i32 [8, %start], [%outcome, %run]
-  store atomic i32 %status, ptr %status.at seq_cst, align 4
+  %status = phi i64 [8, %start], [%outcome, %run]
+  store atomic i64 %status, ptr %status.at seq_cst, align 8
   store atomic i64 %blocks, ptr %next.at seq_cst, align 8
   br label %done
 done:

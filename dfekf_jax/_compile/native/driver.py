@@ -21,6 +21,7 @@ import jax
 import numpy as np
 
 from . import arena, machine
+from .callbacks import Callback
 from .emit import Needs, Source
 from .graph import Size, UnsupportedError
 
@@ -75,8 +76,8 @@ def _driver() -> _Driver:
 class Code:
     """A loaded kernel."""
 
-    def __init__(self, key: int, needs: Needs) -> None:
-        self.key, self.needs = key, needs
+    def __init__(self, key: int, needs: Needs, callbacks: list[Callback]) -> None:
+        self.key, self.needs, self.callbacks = key, needs, callbacks
 
     def plan(
         self,
@@ -109,7 +110,8 @@ _loaded: dict[int, _Loaded] = {}
 
 def load(source: Source, target: machine.Target) -> Code:
     digest = hashlib.sha256(repr(target).encode() + source.text.encode() + source.constants)
-    code = Code(int.from_bytes(digest.digest()[:8], signed=True) or 1, source.needs)
+    key = int.from_bytes(digest.digest()[:8], signed=True) or 1
+    code = Code(key, source.needs, source.callbacks)
     with _lock:
         table = _driver().table
         if code.key not in _loaded:

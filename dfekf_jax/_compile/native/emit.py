@@ -1,10 +1,10 @@
 """A scheduled program as one function of LLVM's.
 
-    i32 run(ptr buffers, ptr arena, ptr constants, ptr sizes, ptr offsets, ptr stop)
+    i64 run(ptr buffers, ptr arena, ptr constants, ptr sizes, ptr offsets, ptr stop)
 
 `buffers` points to the arguments and then the results. `sizes` holds the values of the symbolic
 sizes, and `offsets` the places in the arena of the arrays that have one. The function returns 0,
-or 1 as soon as a loop finds the byte at `stop` set.
+or 1 as soon as a loop finds the byte at `stop` set, or the address of a callback's message.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,8 @@ import numpy as np
 
 from . import arena
 from .arena import Lifetime
-from .graph import Branch, Call, Loop, Node, Region, Size, Tensor
+from .callbacks import Callback
+from .graph import INDEX, Branch, Call, Loop, Node, Region, Size, Tensor, statements_in
 from .ir import Function, Module, Value, literal, type_name
 from .layout import Layout
 from .memory import SCALAR, Memory
@@ -43,16 +44,19 @@ class Source(NamedTuple):
     text: str
     constants: bytes
     needs: Needs
+    callbacks: list[Callback]  # which must outlive the code
 
 
 def emit(program: Region, steps: Schedule, storage: Storage, layout: Layout) -> Source:
     f = Function(Module())
     memory = Memory(f, storage, layout, arena.lifetimes(program, steps, storage))
     _Emitter(f, memory, steps, layout).region(program)
-    f.do("ret i32 0\nstopped:\nret i32 1")
-    f.finish("run", f"i32 @run({', '.join(f'ptr noalias %{name}' for name in _PARAMETERS)})")
+    f.do("ret i64 0\nstopped:\nret i64 1")
+    f.finish("run", f"i64 @run({', '.join(f'ptr noalias %{name}' for name in _PARAMETERS)})")
     needs = Needs(memory.sizes, memory.arena_bytes, memory.late)
-    return Source(str(f.module), bytes(memory.constants), needs)
+    routines = (s.routine for s in statements_in(program) if isinstance(s, Call))
+    callbacks = [routine for routine in routines if isinstance(routine, Callback)]
+    return Source(str(f.module), bytes(memory.constants), needs, callbacks)
 
 
 class _Emitter:
@@ -127,5 +131,17 @@ class _Emitter:
                 self.f.do(
                     f"store {kind} {literal(argument.item(), argument.dtype)}, ptr {pointers[-1]}"
                 )
+        if isinstance(call.routine, Callback):
+            return self.call_back(call.routine, pointers)
         self.f.declare(call.routine, "void", ["ptr"] * len(pointers))
         self.f.do(f"call void @{call.routine}({', '.join(f'ptr {p}' for p in pointers)})")
+
+    def call_back(self, callback: Callback, pointers: list[str]) -> None:
+        f, slot = self.f, self.f.at_entry("alloca i64")
+        failed, onward = f.new_name(), f.new_name()
+        arguments = ", ".join(f"ptr {p}" for p in (slot, *pointers))
+        f.do(f"store i64 1, ptr {slot}")
+        f.do(f"call void inttoptr (i64 {callback.address} to ptr)({arguments})")
+        status = f.value(f"load i64, ptr {slot}", INDEX, pure=False)
+        f.do(f"br {status > 0}, label %{failed}, label %{onward}\n{failed}:\nret {status}")
+        f.start(onward)

@@ -6,9 +6,12 @@ and broadcasts only make views, so they cost nothing at run time.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from .callbacks import Callback
 
 # A length may also be one of JAX's symbolic dimensions, which has the arithmetic of an int.
 Size: TypeAlias = int
@@ -191,10 +194,10 @@ class Branch:
 
 @dataclasses.dataclass(eq=False)
 class Call:
-    """A routine of BLAS or LAPACK, which may read and write all of its dense arguments."""
+    """A routine of BLAS, LAPACK or Python, which may read and write all of its dense arguments."""
 
     region: Region
-    routine: str
+    routine: "str | Callback"
     arguments: tuple[Node | np.generic, ...]
 
 

@@ -4,12 +4,13 @@ import ctypes
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import jax
 import numpy as np
 
 from . import arena, driver
 from .graph import Size
 
-_Run = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 6)
+_Run = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 6)
 Layout: TypeAlias = tuple[tuple[int, ...], np.dtype]  # a shape and a type
 
 
@@ -45,7 +46,10 @@ def bind(
     def call(values: list, _alive: tuple = (code, memory)) -> list[np.ndarray]:
         for buffer, value in zip(inputs, values, strict=False):
             buffer[...] = value
-        run(*pointers)
+        if status := run(*pointers):
+            if status == 1:
+                raise KeyboardInterrupt
+            raise jax.errors.JaxRuntimeError(ctypes.string_at(status).decode())
         copy = np.ndarray((), dtype, bytes(raw))
         return [copy[name] for name in names]
 

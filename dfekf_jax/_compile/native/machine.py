@@ -30,8 +30,8 @@ class Target(NamedTuple):
 def _llvm() -> ModuleType:
     import llvmlite.binding as llvm
 
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
     return llvm
 
 
@@ -60,6 +60,8 @@ def _prepared(text: str, target: Target) -> tuple:
 def assembly(text: str, target: Target) -> str:
     """The code for any processor, to be read."""
     with _lock:
+        _llvm().initialize_all_targets()
+        _llvm().initialize_all_asmprinters()
         module, machine = _prepared(text, target)
         return machine.emit_assembly(module)
 

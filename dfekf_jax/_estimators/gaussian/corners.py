@@ -68,4 +68,4 @@ def _across(root: Matrix) -> Vector:
     variances, weights = squared_lengths(root), probes(len(root), root.dtype) / len(root) ** 0.5
     sums = [matvec(root, weights[:, k]) for k in (1, 2)]
     first, second = (jnp.where(variances > 0, a * a / variances, 1).min(axis=0) for a in sums)
-    return jnp.where(first >= second, *sums)
+    return jnp.where(first >= second, sums[0], sums[1])

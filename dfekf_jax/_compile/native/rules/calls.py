@@ -1,15 +1,18 @@
-"""Primitives that hold jaxprs of their own."""
+"""Primitives that hold jaxprs or functions of their own."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
-from jax.extend.core import ClosedJaxpr
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from ...operation import Operation
+from ...tracing import type_of
 from .. import control
-from ..graph import Size, Tensor
-from .table import Context, Tensors, as_size, rule, translate
+from ..callbacks import Callback, OnNumpy
+from ..graph import Call, Size, Tensor, UnsupportedError, is_static
+from .table import Context, Tensors, as_size, dtype_of, rule, shape_of, translate
 
 
 @rule(
@@ -103,3 +106,24 @@ def _operation(c: Context, *operands: Tensor, jaxpr: ClosedJaxpr, operation: Ope
     if operation.linear is not None:  # the jaxpr only stands in for the function
         jaxpr = jax.make_jaxpr(operation.fn)([atom.aval for atom in c.equation.invars])
     return translate(c.b, jaxpr, operands)
+
+
+@rule("pure_callback")
+def _callback(c: Context, *operands: Tensor, callback: Callable, **_: object) -> Tensors:
+    b, avals = c.b, [variable.aval for variable in c.equation.outvars]
+    given = [(x.shape, x.dtype) for x in operands]
+    wanted = [(shape_of(aval), dtype_of(aval)) for aval in avals]  # type: ignore[arg-type]
+    if not is_on_numpy(c.equation) or not all(is_static(*shape) for shape, _ in given + wanted):
+        raise UnsupportedError("this function or these operands")
+    copies, results = ([b.empty(*kind, dense=True) for kind in kinds] for kinds in (given, wanted))
+    copies = [b.after(copy, [b.write(copy, x)]) for copy, x in zip(copies, operands, strict=True)]
+    nodes = tuple(x.node for x in (*copies, *results))
+    b.add(call := Call(b.region, Callback(callback, given, wanted), nodes))
+    return [b.after(x, [call]) for x in results]
+
+
+def is_on_numpy(equation: JaxprEqn) -> bool:
+    """Whether a `pure_callback` is one that a kernel can make. Others, and keys, need JAX."""
+    function = getattr(equation.params["callback"], "callback_func", None)
+    has_keys = any(not isinstance(type_of(x).dtype, np.dtype) for x in equation.invars)
+    return isinstance(function, OnNumpy) and not has_keys
