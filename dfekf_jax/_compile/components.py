@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .tracing import is_traced, type_of
+from .tracing import is_traced, type_of, without_dead_code
 
 # The components of a short vector, or a long vector whole.
 Parts = tuple[Array, ...]
@@ -36,7 +36,7 @@ def by_components(
     def rewritten(context: PyTree, parts: Parts) -> Parts:
         closed = jax.make_jaxpr(lambda c, p: split(fn(c, join(p, 1))))(context, parts)
         _refuse_stray_index(name, closed)
-        shortened = closed.replace(jaxpr=_bypass(closed.jaxpr))
+        shortened = closed.replace(jaxpr=without_dead_code(_bypass(closed.jaxpr)))
         return tuple(jaxpr_as_fun(shortened)(*jax.tree.leaves((context, parts))))
 
     return rewritten

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import gc
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, cast
@@ -19,6 +18,7 @@ from jaxtyping import Array
 
 from . import backend
 from .forward import forward_only
+from .interpreter import while_compiling
 from .native import driver, host, machine
 from .native.compiler import to_source
 from .native.graph import Size, is_static
@@ -51,18 +51,6 @@ class Conditions(NamedTuple):
             yield
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes objects that stay. Looking for garbage among them takes a fifth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 @dataclasses.dataclass(eq=False, repr=False)
 class Kernel:
     """`fn(arrays)`, traced when it is first needed. To be launched, it must have no `closure`.
@@ -91,8 +79,8 @@ class Kernel:
 
     @functools.cached_property
     def jaxpr(self) -> ClosedJaxpr:
-        with self.conditions.restored(), _without_collection():
-            return jax.make_jaxpr(self.fn)(list(self.types))
+        with self.conditions.restored():
+            return while_compiling(lambda: jax.make_jaxpr(self.fn)(list(self.types)))
 
     @property
     def results(self) -> Sequence[ShapedArray]:
@@ -108,8 +96,8 @@ class Kernel:
     def code(self, used: Positions) -> driver.Code:
         target = machine.host()
         if (used, target) not in self._codes:
-            with self.conditions.restored(), _without_collection():
-                source = to_source(self.jaxpr, used, target.vector_bytes)
+            with self.conditions.restored():
+                source = while_compiling(lambda: to_source(self.jaxpr, used, target.vector_bytes))
             self._codes[used, target] = driver.load(source, target)
         return self._codes[used, target]
 

@@ -74,7 +74,8 @@ def hoist(
 
     Returns that function, the list, its jaxpr, and the structure of the result.
     """
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+    # Under `jit` it is one equation, which is quick to evaluate again.
+    closed, shapes = jax.make_jaxpr(jax.jit(fn), return_shape=True)(*arguments)
     jaxpr, count = closed.jaxpr, len(closed.consts)
 
     def flat(arrays: list[Array]) -> list[Array]:
@@ -83,10 +84,26 @@ def hoist(
     return flat, [*closed.consts, *jax.tree.leaves(arguments)], jaxpr, jax.tree.structure(shapes)
 
 
+def without_derivative(fn: Callable[[], T]) -> T:
+    """`stop_gradient(fn())`, but with no tangents traced on the way."""
+    flat, inputs, _, structure = hoist(fn)
+    return jax.tree.unflatten(structure, flat(jax.lax.stop_gradient(inputs)))
+
+
 def used_arguments(fn: Callable[..., PyTree], *arguments: PyTree) -> list[bool]:
     """For each leaf of the arguments, whether the result depends on it."""
     jaxpr = jax.make_jaxpr(fn)(*arguments).jaxpr
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+
+
+def without_dead_code(jaxpr: Jaxpr) -> Jaxpr:
+    """Without the equations on which no result depends. Unlike JAX's, it does not look inside."""
+    needed, live = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            live.append(equation)
+    return jaxpr if len(live) == len(jaxpr.eqns) else jaxpr.replace(eqns=live[::-1])
 
 
 def type_of(atom: Var | Literal) -> ShapedArray:

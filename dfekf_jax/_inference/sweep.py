@@ -76,11 +76,12 @@ def _visit(
     if estimator.reads_gaps:
         reading = jax.tree.map(lambda y: jnp.where(read, y, jnp.nan), reading)
 
+    @jax.jit  # so that it is traced once
     def measurement_update() -> tuple[Belief, Record]:
         moved = read & ((row.interval.length > 0) | jnp.asarray(row.follows_stop))
         return estimator.measurement_update(estimator.confine(belief, moved), now, reading)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(measurement_update)[1])
+    blank = jax.tree.map(jnp.zeros_like, measurement_update.eval_shape()[1])
     return only_where(read, measurement_update, (belief, vary_like(blank, belief)))
 
 

@@ -1,12 +1,14 @@
 """The Runge-Kutta step under `tol`, which carries its noise through the flow."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.tracing import without_derivative
 from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probes, squared_lengths
 from .._model.points import Points
 from .._model.system import System
@@ -96,6 +98,18 @@ def _under_varying_noise(
     return _flow(pair, substep, field, substep.step, Points.of(x))
 
 
+class _Step(NamedTuple):
+    change: Change  # with the first two terms of the noise
+    third: Matrix
+    plain: Matrix  # the noise, were there no drift
+
+    def unless(self, across_jump: Flags) -> Change:
+        """Points across a jump in the drift tell nothing of its slopes, so those count as zero."""
+        shift, columns, noise = self.change
+        noise = jnp.where(across_jump, self.plain, beside(noise, self.third))
+        return Change(shift, jnp.where(across_jump, 0, columns), noise)
+
+
 def forced_step(
     system: System, substep: Substep, sigma: SigmaPoints, tol: float
 ) -> tuple[Change, Error | None]:
@@ -122,40 +136,49 @@ def forced_step(
     centre, differences = sample()
     stacked = transform.moments_and_slopes(centre, differences, n)
     change = Change._make(a[:n] for a in stacked)
-    plain = scale * beside(start, nothing, nothing)  # the noise, were there no drift
+    plain = scale * beside(start, nothing, nothing)
 
     # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
     level, tilt = jnp.split(change.noise, 2, axis=1)
     last = scale * system.active_diffusion(substep.inside(1), mean + change.shift)
     third = (last - level - math.sqrt(3) * tilt) / math.sqrt(5)
 
-    def unless(across_jump: Flags) -> Change:
-        columns = jnp.where(across_jump, 0, change.columns)
-        return Change(
-            change.shift, columns, jnp.where(across_jump, plain, beside(change.noise, third))
-        )
-
+    step = _Step(change, third, plain)
     if substep.across_jump is not None:
-        return unless(substep.across_jump), None
-    error = Change._make(a[n:] for a in stacked)
-    in_columns = jnp.sqrt(sigma.variances(error.columns) + squared_lengths(error.noise))
+        return step.unless(substep.across_jump), None
+    local = Change._make(a[n:] for a in stacked)
+    arrays = without_derivative(lambda: _error(system, pair, substep, sigma, step, local, tol)[:-1])
+    error = Error(*arrays, pair.error_order)
+    return step.unless(error.across_jump), error
+
+
+def _error(
+    system: System,
+    pair: EmbeddedPair,
+    substep: Substep,
+    sigma: SigmaPoints,
+    step: _Step,
+    local: Change,
+    tol: float,
+) -> Error:
+    """The step's error against `tol`, given the embedded formula's estimate of the `local` one."""
+    (change, third, plain), mean = step, sigma.mean
+    in_columns = jnp.sqrt(sigma.variances(local.columns) + squared_lengths(local.noise))
     slope, rounding = slope_and_rounding(system, pair, substep, mean)
     across_jump = is_across_jump(
         substep, sigma, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
     )
     estimate = Estimate(
-        shift=jnp.abs(error.shift),
+        shift=jnp.abs(local.shift),
         columns=jnp.where(across_jump, 0, in_columns),
         missing=jnp.where(across_jump, 0, squared_lengths(third)),
         motion=jnp.abs(change.shift) + slope,
         rounding=rounding,
         order=pair.error_order,
     )
-    norm = error_norm(substep, sigma, unless(across_jump), estimate, tol)
+    norm = error_norm(substep, sigma, step.unless(across_jump), estimate, tol)
     blind = unresolved_directions(sigma)
     deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain))
     norm = with_rate_limit(norm, blind, system, substep, pair, mean, deviations + slope, tol)
     norm = with_swings(norm, system, substep, mean, deviations)
-    return unless(across_jump), norm._replace(
-        discontinuous=norm.discontinuous | across_jump, across_jump=across_jump
-    )
+    return norm._replace(discontinuous=norm.discontinuous | across_jump, across_jump=across_jump)

@@ -81,7 +81,7 @@ class System:
         if not callable(model.diffusion):
             self.constant_g_star = self._times_q_root(for_all_runs(model.diffusion, dtype))
 
-    @property
+    @functools.cached_property
     def m(self) -> int:
         return len(jax.eval_shape(lambda now, x: join(self.h(now, split(x)), 1), *self._example))
 
@@ -116,12 +116,12 @@ class System:
         """Whether the result depends on the time, on the input if any, and on the state."""
         return used_arguments(fn, *self._example)
 
-    @property
+    @functools.cached_property
     def opaque(self) -> bool:
         """Whether the drift calls a black box."""
         return self._calls_back(self.f)
 
-    @property
+    @functools.cached_property
     def reading_opaque(self) -> bool:
         return self._calls_back(self.h)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from .._compile.interpreter import while_compiling
 from .._compile.settings import library_settings
 from .._compile.tracing import Static, rejoin, separate, vary_like
 from .._compile.watch import Identity, Watch
@@ -35,7 +36,7 @@ class _Program(Generic[T]):
             # Inside `shard_map`, a loop's carry must vary over the same axes from the start.
             arguments = rejoin(vary_like(data, data, watch.tracers), static)
             with library_settings():
-                result = fn(*arguments)
+                result = while_compiling(lambda: fn(*arguments))
             watch.drop_changed()
             return result
 

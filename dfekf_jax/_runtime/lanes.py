@@ -12,7 +12,6 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._compile.native.driver import stopping_on_interrupt
-from .._compile.selftest import is_working
 from .._compile.tracing import Static, is_eager, rejoin, separate
 from . import native
 from .blocks import (
@@ -70,9 +69,8 @@ def count_shares(runs: int, place: Place, has_kernel: bool) -> int:
 
     A kernel takes every core by itself, but XLA keeps a loop on one.
     """
-    if place is not None or not on_cpu() or (has_kernel and native.is_chosen() and is_working()):
-        return 1
-    return min(count_cores(), runs)
+    is_on_xla = place is None and on_cpu() and not (has_kernel and native.is_chosen())
+    return min(count_cores(), runs) if is_on_xla else 1
 
 
 def _native(size: Size, place: Place, lengths: Lengths | None, waits: bool) -> Native | None:

@@ -1,6 +1,8 @@
 """Adds statements to a graph: each value once, at its smallest shape, outside loops if it can."""
 
 import contextlib
+import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeAlias
@@ -28,6 +30,7 @@ from .graph import (
     Write,
     along,
     is_static,
+    with_offsets,
 )
 
 Operand: TypeAlias = Tensor | float  # a number takes the dtype of the last tensor beside it
@@ -75,9 +78,7 @@ class Builder:
     def map(self, op: str, *operands: Operand, dtype: np.dtype | None = None) -> Tensor:
         """An elementwise operation. Operands are broadcast as in NumPy."""
         given = [x for x in operands if isinstance(x, Tensor)]
-        rank = max(len(x.shape) for x in given)
-        sizes = zip(*((1,) * (rank - len(x.shape)) + x.shape for x in given), strict=True)
-        shape = tuple(next((n for n in along_axis if n != 1), 1) for along_axis in sizes)
+        shape = functools.reduce(_broadcast_shape, {x.shape for x in given})
         tensors = [
             views.broadcast(x, shape)
             if isinstance(x, Tensor)
@@ -219,12 +220,13 @@ class Builder:
 
     def _once(self, key: Hashable, reads: Sequence[Tensor], make: Callable[[], Tensor]) -> Tensor:
         """Reuse an equal value, or make it outside every loop in which `reads` do not change."""
-        homes = {read.node.region for x in reads for read in x.with_offsets()}
+        homes = {read.node.region for read in with_offsets(reads)}
         region = chosen = self.region
         while (known := self._known.get((region, key))) is None:
             if region in homes or region.parent is None:
-                with self.inside(chosen):
-                    known = self._known[chosen, key] = make()
+                outer, self.region = self.region, chosen
+                known = self._known[chosen, key] = make()
+                self.region = outer
                 break
             if isinstance(region.owner, Loop):
                 chosen = region.parent
@@ -240,3 +242,8 @@ def _order_of_axes(tensors: Sequence[Tensor], needed: Sequence[int] = ()) -> lis
     orders = [x.axes() for x in sorted(tensors, key=lambda x: not isinstance(x.node, Map))]
     axes = set(needed).union(*orders)
     return next((order for order in orders if len(order) == len(axes)), sorted(axes))
+
+
+def _broadcast_shape(a: Shape, b: Shape) -> Shape:
+    pairs = itertools.zip_longest(a[::-1], b[::-1], fillvalue=1)
+    return tuple(m if n == 1 else n for m, n in pairs)[::-1]

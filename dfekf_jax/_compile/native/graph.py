@@ -5,7 +5,8 @@ and broadcasts only make views, so they cost nothing at run time.
 """
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ class UnsupportedError(NotImplementedError):
 
 
 def is_static(*sizes: Size) -> bool:
-    return all(type(size) is int for size in sizes)
+    return {int}.issuperset(map(type, sizes))
 
 
 class Index(NamedTuple):
@@ -40,8 +41,14 @@ class Index(NamedTuple):
     offsets: tuple[tuple["Tensor", Size], ...] = ()
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
 def along(axis: int, start: Size = 0, step: Size = 1) -> Index:
     return Index(start, ((axis, step),))
+
+
+@functools.cache
+def along_each(axes: tuple[int, ...] | range) -> tuple[Index, ...]:
+    return tuple(map(along, axes))
 
 
 class Tensor(NamedTuple):
@@ -57,15 +64,16 @@ class Tensor(NamedTuple):
 
     def axes(self) -> list[int]:
         """Those along which the values differ, in the node's order."""
-        found = []
-        for index in self.indices:
-            found += [axis for axis, _ in index.terms]
-            for offset, _ in index.offsets:
-                found += offset.axes()
-        return list(dict.fromkeys(found))
+        found: dict[int, None] = {}
+        for _, terms, offsets in self.indices:
+            for axis, _ in terms:
+                found[axis] = None
+            for offset, _ in offsets:
+                found |= dict.fromkeys(offset.axes())
+        return list(found)
 
     def is_identity(self) -> bool:
-        return self.shape == self.node.shape and self.is_whole() and _is_sorted(self.axes())
+        return self.shape == self.node.shape and self.indices == along_each(range(len(self.shape)))
 
     def is_whole(self) -> bool:
         """Whether this shows all of the node, with each of its axes along one axis of the view."""
@@ -74,16 +82,15 @@ class Tensor(NamedTuple):
             for index, size in zip(self.indices, self.node.shape, strict=True)
         )
 
-    def with_offsets(self) -> Iterator["Tensor"]:
-        """Every view that is read when this one is."""
-        yield self
-        for index in self.indices:
+
+def with_offsets(views: Iterable[Tensor]) -> list[Tensor]:
+    """Every view that is read when these are."""
+    found = list(views)
+    for view in found:  # which grows
+        for index in view.indices:
             for offset, _ in index.offsets:
-                yield from offset.with_offsets()
-
-
-def _is_sorted(axes: list[int]) -> bool:
-    return axes == sorted(axes)
+                found.append(offset)
+    return found
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,7 +109,7 @@ class Node:
     region: Region
 
     def whole(self) -> Tensor:
-        return Tensor(self, self.shape, tuple(map(along, range(len(self.shape)))))
+        return Tensor(self, self.shape, along_each(range(len(self.shape))))
 
 
 @dataclasses.dataclass(eq=False)
@@ -218,11 +225,25 @@ def regions_of(statement: Statement) -> list[Region]:
     return statement.cases if isinstance(statement, Branch) else []
 
 
+def _once_each(fn: Callable[[Statement], list[Tensor]]) -> Callable[[Statement], list[Tensor]]:
+    """Every stage asks again. Statements no longer change by the time that the first does."""
+    name = fn.__name__
+
+    @functools.wraps(fn)
+    def kept(statement: Statement) -> list[Tensor]:
+        if name not in (known := statement.__dict__):
+            known[name] = fn(statement)
+        return known[name]
+
+    return kept
+
+
+@_once_each
 def reads_of(statement: Statement) -> list[Tensor]:
     """The views that a statement reads itself, without those of the regions in it."""
     match statement:
         case Map(operands=operands):
-            views = list(operands)
+            return with_offsets(operands)
         case Reduce(operand=view) | Branch(selector=view):
             views = [view]
         case Write(target=target, value=value, mask=mask):
@@ -232,9 +253,10 @@ def reads_of(statement: Statement) -> list[Tensor]:
             views = [condition] if condition else []
         case Call():
             views = []
-    return [read for view in views for read in view.with_offsets()]
+    return with_offsets(views)
 
 
+@_once_each
 def writes_of(statement: Statement) -> list[Tensor]:
     """Likewise the views that it writes. Those of a `Reduce` have its operand's shape."""
     match statement:
@@ -250,9 +272,11 @@ def writes_of(statement: Statement) -> list[Tensor]:
     return []
 
 
-def statements_in(region: Region) -> Iterator[Statement]:
+def statements_in(region: Region) -> list[Statement]:
     """In the program's order, with each loop or branch ahead of what it holds."""
+    found = []
     for statement in region.statements:
-        yield statement
+        found.append(statement)
         for inner in regions_of(statement):
-            yield from statements_in(inner)
+            found += statements_in(inner)
+    return found

@@ -39,7 +39,7 @@ class Storage:
 def simplify(program: Region, results: Sequence[Write]) -> Storage:
     """Leave only what the results need, without copies where memory can be changed in place."""
     _keep(program, _needed(results))
-    storage, statements = Storage(), list(statements_in(program))
+    storage, statements = Storage(), statements_in(program)
     last_reader = {read.node: s for s in statements for read in reads_of(s)}
     dropped: set[Statement] = set()
     for s in statements:

@@ -1,16 +1,29 @@
 """Views of views. None of these functions adds a statement to the program."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 
-from .graph import Index, Node, Shape, Size, Tensor, along
+from .graph import Index, Node, Shape, Size, Tensor, along, along_each
+
+Indices = tuple[Index, ...]
 
 
 def reindex(x: Tensor, shape: Sequence[Size], positions: Sequence[Index]) -> Tensor:
     """The view of this shape whose element i is that of x at `positions`, one for each axis."""
-    shape, indices = tuple(shape), []
-    for index in x.indices:
+    if not x.indices:
+        return Tensor(x.node, tuple(shape), ())
+    shape, positions = tuple(shape), tuple(positions)
+    # Most views are alike but for their node. An offset holds a node, which no cache should keep.
+    is_plain = not any(index.offsets for index in x.indices + positions)
+    compose = _compose_plain if is_plain else _compose
+    return Tensor(x.node, shape, compose(x.indices, shape, positions))
+
+
+def _compose(old: Indices, shape: Shape, positions: Indices) -> Indices:
+    indices = []
+    for index in old:
         start, terms = index.start, dict[int, Size]()
         offsets = [(reindex(offset, shape, positions), step) for offset, step in index.offsets]
         for axis, step in index.terms:
@@ -21,12 +34,15 @@ def reindex(x: Tensor, shape: Sequence[Size], positions: Sequence[Index]) -> Ten
                     terms[new_axis] = terms.get(new_axis, 0) + step * new_step
             offsets += [(offset, step * new_step) for offset, new_step in position.offsets]
         indices.append(Index(start, tuple(sorted(terms.items())), tuple(offsets)))
-    return Tensor(x.node, shape, tuple(indices))
+    return tuple(indices)
+
+
+_compose_plain = functools.lru_cache(maxsize=4096)(_compose)
 
 
 def spread(node: Node, shape: Shape, axes: Sequence[int]) -> Tensor:
     """The view of this shape that has the node's axes along `axes`."""
-    return Tensor(node, shape, tuple(map(along, axes)))
+    return Tensor(node, shape, along_each(tuple(axes)))
 
 
 def long_axes(shape: Sequence[Size]) -> list[int]:
@@ -39,13 +55,18 @@ def broadcast(x: Tensor, shape: Sequence[Size], axes: Sequence[int] | None = Non
         if x.shape == shape:
             return x
         axes = range(len(shape) - len(x.shape), len(shape))
-    return reindex(x, shape, [along(axis) for axis in axes])
+    return reindex(x, shape, along_each(tuple(axes)))
 
 
 def transpose(x: Tensor, order: Sequence[int]) -> Tensor:
     """The view with these axes of x. Along any other, x must be constant."""
-    positions = [along(order.index(a)) if a in order else Index() for a in range(len(x.shape))]
-    return reindex(x, [x.shape[axis] for axis in order], positions)
+    shape = tuple([x.shape[axis] for axis in order])
+    return reindex(x, shape, _undoing(tuple(order), len(x.shape)))
+
+
+@functools.cache
+def _undoing(order: tuple[int, ...], rank: int) -> Indices:
+    return tuple(along(order.index(axis)) if axis in order else Index() for axis in range(rank))
 
 
 def transpose_matrices(x: Tensor) -> Tensor:

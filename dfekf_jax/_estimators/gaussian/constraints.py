@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -97,6 +98,7 @@ def reweigh(columns: Matrix, along: Vector, direction: Vector, deviation: Array)
     return (columns - part) + deviation * part
 
 
+@jax.jit  # it is traced once for the prior, and for before and after a reading
 def confined(bounds: Bounds, mean: Vector, root: Matrix) -> tuple[Vector, Matrix]:
     """Cut off the Gaussian at each bound in turn, and keep its mean and covariance."""
     lower, upper = bounds.like(mean)

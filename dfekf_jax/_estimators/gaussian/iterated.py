@@ -34,7 +34,8 @@ from ..._model.points import at_means
 from ..._model.system import System
 from ..protocol import Gaussian
 from .likelihood import log_probs
-from .measurement_update import Filter, Linearisation
+from .linearisation import Linearisation
+from .measurement_update import Filter
 
 if TYPE_CHECKING:
     from ..method import Method

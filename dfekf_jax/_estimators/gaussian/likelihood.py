@@ -12,23 +12,30 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._compile.tracing import hoist, vary_like
 from ..._compile.unread import guard
+from ..._data.status import Status
 from ..._data.timeline import TimeAndInput
 from ..._linalg.arrays import (
     Flags,
     Matrix,
     Vector,
+    diagonal,
     identity,
     matvec,
     safe_sqrt,
     stack_rows,
 )
+from ..._linalg.triangular import cholesky, invert_lower
 from ..._method.forms import Deviations, Form
 from ..._model.distributions import StudentT, normal_score
 from ..._model.points import at_means
 from ..._model.system import System
 from ..._runtime.masking import only_where
+from ..records import Innovation
 from .constraints import reweigh
+from .linearisation import Correction, Linearisation
 from .quadrature import Reweighed, find_nodes, integrate
+from .rounding import Rounding
+from .time_update import blank
 
 
 class Reweighted(NamedTuple):
@@ -40,6 +47,53 @@ class Reweighted(NamedTuple):
     impossible: Flags
     rough: Flags
     z_shift: Vector  # that of what `observation` returns, were it linear
+
+
+def correction(
+    rounding: Rounding,
+    form: Form,
+    covariance: Matrix,
+    now: TimeAndInput,
+    y: Vector,
+    linear: Linearisation,
+    d: Deviations,
+) -> Correction:
+    """What `y` would do to the state, where `d` pairs its columns with those of the line."""
+    system, seen = rounding.system, ~jnp.isnan(y)
+    z, undefined = linear.expected, linear.undefined
+    nearest = linear.centre + system.wrap(y - linear.centre) if system.model.angles else y
+    update = weigh(system, form, now, covariance, z, d, nearest)
+    spread = form.spread(covariance, d)
+    moments = expect(system, now, z, spread, jnp.where(seen, y, 0))
+    innovation = blank(~seen, moments.innovation)
+    unknown = undefined | undefined[:, None]
+    cov = blank(unknown, moments.innovation_cov)
+    known = jnp.where(seen & seen[:, None], cov, identity(len(y), y.dtype))
+    whitened = matvec(invert_lower(cholesky(known)), jnp.where(seen, innovation, 0))
+    used, never = seen.any(axis=0), jnp.zeros_like(update.rough)
+    checks = (
+        (update.impossible, Status.IMPOSSIBLE_READING),
+        (update.rough, Status.ROUGH_DISTRIBUTION),
+        (~jnp.isfinite(update.log_likelihood), Status.NOT_FINITE),
+    )
+
+    def report(failed: Flags) -> Innovation:
+        return Innovation(
+            blank(failed | undefined, moments.mean),
+            blank(failed | unknown, moments.cov),
+            blank(failed, innovation),
+            blank(failed, cov),
+            jnp.where(failed, -jnp.inf, update.log_likelihood),
+            blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
+            never & ~failed,
+            rounding.shows(linear.errors, seen, moments.resolution) & ~failed,
+            failed,
+        )
+
+    spread = lax.stop_gradient(diagonal(spread))
+    resolution = lax.stop_gradient(jnp.nan_to_num(moments.resolution, nan=0, posinf=0))
+    reach = jnp.abs(update.z_shift), jnp.sqrt(jnp.maximum(spread, resolution))
+    return Correction(update.shift, update.covariance, used, checks, never, report, reach)
 
 
 def weigh(

@@ -7,20 +7,21 @@ With `S` a factor of the predicted covariance, the paper's equations (39) to (47
     x̂ ← x̂ + K (y − ẑ),   P ← P − K Re Kᵀ                        `Form.measurement_update`
 
 The square-root forms take the last two lines by equations (48) to (50), (56) and (57). The rest of
-this file is for missing components, angles, gates, other distributions and the status of a failure.
+this file is for missing components, angles, gates and the status of a failure. Readings that are
+not Gaussian are in `likelihood.py`.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaincc
 from jaxtyping import Array
 
-from ..._data.status import Check, Status
+from ..._data.status import Status
 from ..._data.timeline import TimeAndInput
 from ..._linalg.arrays import (
     Flags,
@@ -32,51 +33,20 @@ from ..._linalg.arrays import (
     diagonal,
     identity,
     largest,
-    matvec,
 )
-from ..._linalg.triangular import cholesky, invert_lower
 from ..._method.forms import Deviations
 from ..._model.noise import Unread
 from ..._model.system import System
 from ..protocol import Gaussian
 from ..records import Innovation, Update
 from .corners import one_sided_differences
-from .likelihood import expect, weigh
-from .rounding import Differences, Errors, Rounding, is_exact, vanishes
+from .likelihood import correction, expect
+from .linearisation import Correction, Linearisation
+from .rounding import Differences, Rounding, is_exact, vanishes
 from .time_update import TimeUpdate, blank, conclude, with_status
 
 if TYPE_CHECKING:
     from ..method import Method
-
-
-class Linearisation(NamedTuple):
-    """The observation as a linear function of the state, fitted about some `point`."""
-
-    point: Vector
-    centre: Vector  # the reading's mean there
-    after: Matrix  # its columns, which pair with those of the prior
-    undefined: Unread
-    errors: Errors  # from rounding, in `after`
-    rise: Vector | None = None  # of the line from the prior's mean to `point`, if that is another
-    damping: Vector | None = None  # to be added to the update's shift
-
-    @property
-    def expected(self) -> Vector:
-        return self.centre if self.rise is None else self.centre - self.rise
-
-
-class _Correction(NamedTuple):
-    """What a reading would do, and what may be wrong with that."""
-
-    shift: Vector
-    covariance: Matrix
-    used: Flags
-    checks: tuple[Check, ...]
-    gated: Array
-    # It takes the runs that fail, to blank each field once. Twice, XLA would recompute the field.
-    report: Callable[[Flags], Innovation]
-    # Were `h` linear, the most that the update could move it; and the innovation's deviation.
-    reach: tuple[Vector, Vector]
 
 
 class Filter(TimeUpdate[Vector, Update]):
@@ -154,14 +124,29 @@ class Filter(TimeUpdate[Vector, Update]):
 
     def read(
         self, covariance: Matrix, now: TimeAndInput, y: Vector, root: Matrix, linear: Linearisation
-    ) -> _Correction:
-        paired = Deviations(
-            self.transform.before(root), linear.after, linear.after[:, :0], self.signs
-        )
-        plain = self.system.model.observation_dist is None
-        return (self._read_gaussian if plain else self._read_other)(
-            covariance, now, y, linear, paired
-        )
+    ) -> Correction:
+        paired = self._paired(root, linear)
+        if self.system.model.observation_dist is None:
+            return self._read_gaussian(covariance, now, y, linear, paired)
+        return correction(self.rounding, self.form, covariance, now, y, linear, paired)
+
+    def _paired(self, root: Matrix, linear: Linearisation) -> Deviations:
+        no_noise = linear.after[:, :0]
+        return Deviations(self.transform.before(root), linear.after, no_noise, self.signs)
+
+    def expected_reading(self, belief: Gaussian, now: TimeAndInput) -> tuple[Vector, Matrix]:
+        """Its mean and covariance, as an update would report them."""
+        root, unread = self.form.columns(belief.covariance)[0], jnp.ones((self.system.m, 1), bool)
+        linear = self.about(now, belief.mean, root, unread)
+        d, mean, unknown = self._paired(root, linear), linear.expected, linear.undefined
+        if self.system.model.observation_dist is None:
+            noise = self.noise(now, belief.mean, unread)
+            d = d._replace(noise=self.rounding.counted(noise, mean))
+            cov, unknown = self.form.spread(belief.covariance, d), unknown | noise.undefined
+        else:
+            spread = self.form.spread(belief.covariance, d)
+            mean, cov, *_ = expect(self.system, now, mean, spread, jnp.zeros_like(mean))
+        return blank(linear.undefined, mean), blank(unknown | unknown[:, None], cov)
 
     def update(
         self,
@@ -212,7 +197,7 @@ class Filter(TimeUpdate[Vector, Update]):
 
     def _read_gaussian(
         self, covariance: Matrix, now: TimeAndInput, y: Vector, linear: Linearisation, d: Deviations
-    ) -> _Correction:
+    ) -> Correction:
         system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
         noise = self.noise(now, linear.point, ~seen)
         d = d._replace(noise=self.rounding.counted(noise, linear.centre))
@@ -258,46 +243,7 @@ class Filter(TimeUpdate[Vector, Update]):
 
         variances = jax.lax.stop_gradient(diagonal(cov))
         reach = jnp.sqrt(variances * jax.lax.stop_gradient(distance)), jnp.sqrt(variances)
-        return _Correction(update.shift, update.covariance, used, checks, skipped, report, reach)
-
-    def _read_other(
-        self, covariance: Matrix, now: TimeAndInput, y: Vector, linear: Linearisation, d: Deviations
-    ) -> _Correction:
-        system, form, seen = self.system, self.form, ~jnp.isnan(y)
-        z, undefined = linear.expected, linear.undefined
-        nearest = linear.centre + system.wrap(y - linear.centre) if system.model.angles else y
-        update = weigh(system, form, now, covariance, z, d, nearest)
-        spread = form.spread(covariance, d)
-        moments = expect(system, now, z, spread, jnp.where(seen, y, 0))
-        innovation = blank(~seen, moments.innovation)
-        unknown = undefined | undefined[:, None]
-        cov = blank(unknown, moments.innovation_cov)
-        known = jnp.where(seen & seen[:, None], cov, identity(len(y), y.dtype))
-        whitened = matvec(invert_lower(cholesky(known)), jnp.where(seen, innovation, 0))
-        used, never = seen.any(axis=0), jnp.zeros_like(update.rough)
-        checks = (
-            (update.impossible, Status.IMPOSSIBLE_READING),
-            (update.rough, Status.ROUGH_DISTRIBUTION),
-            (~jnp.isfinite(update.log_likelihood), Status.NOT_FINITE),
-        )
-
-        def report(failed: Flags) -> Innovation:
-            return Innovation(
-                blank(failed | undefined, moments.mean),
-                blank(failed | unknown, moments.cov),
-                blank(failed, innovation),
-                blank(failed, cov),
-                jnp.where(failed, -jnp.inf, update.log_likelihood),
-                blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
-                never & ~failed,
-                self.rounding.shows(linear.errors, seen, moments.resolution) & ~failed,
-                failed,
-            )
-
-        spread = jax.lax.stop_gradient(diagonal(spread))
-        resolution = jax.lax.stop_gradient(jnp.nan_to_num(moments.resolution, nan=0, posinf=0))
-        reach = jnp.abs(update.z_shift), jnp.sqrt(jnp.maximum(spread, resolution))
-        return _Correction(update.shift, update.covariance, used, checks, never, report, reach)
+        return Correction(update.shift, update.covariance, used, checks, skipped, report, reach)
 
 
 def _hide(d: Deviations, seen: Array, diagonal_noise: bool) -> Deviations:

@@ -28,7 +28,8 @@ from ..protocol import Controlled, Gaussian
 from ..records import Update
 from .iterated import regress
 from .joint import BackwardStep, Joint, JointGaussian, backward_step, blocks
-from .measurement_update import Filter, Linearisation
+from .linearisation import Linearisation
+from .measurement_update import Filter
 from .time_update import conclude
 
 if TYPE_CHECKING:

@@ -15,7 +15,6 @@ from ..._estimators.gaussian.joint import BackwardStep
 from ..._estimators.gaussian.measurement_update import Filter
 from ..._estimators.method import Method
 from ..._estimators.protocol import Gaussian
-from ..._estimators.records import Innovation
 from ..._linalg.arrays import (
     Flags,
     Matrix,
@@ -40,18 +39,19 @@ def before_last(stack: Array) -> Array:
     return jnp.arange(stack.shape[0])[:, None] < stack.shape[0] - 1
 
 
-def describer(system: System, method: Method) -> Callable[..., tuple[Gaussian, Innovation]]:
+def describer(
+    system: System, method: Method
+) -> Callable[..., tuple[Gaussian, tuple[Vector, Matrix]]]:
     """Gives a smoothed Gaussian within its bounds and projection, and its expected reading."""
     estimator = Filter(system, replaced(method, form=Cholesky()), None)
-    unread = jnp.full((system.m, 1), jnp.nan, system.dtype)
 
     def describe(
         now: TimeAndInput, mean: Vector, root: Matrix, earlier: Flags
-    ) -> tuple[Gaussian, Innovation]:
+    ) -> tuple[Gaussian, tuple[Vector, Matrix]]:
         belief = Gaussian(mean, root, jnp.zeros(mean.shape[-1], jnp.int32), no_remainder(mean))
         # The filter has counted the bounds at the last time already.
         belief = estimator.project(estimator.confine(belief, earlier), now)
-        return belief, estimator.measurement_update(belief, now, unread)[1].innovation
+        return belief, estimator.expected_reading(belief, now)
 
     return describe
 
@@ -76,8 +76,8 @@ def smooth_gaussian(setup: Setup, data: Data, passes: int) -> Smoothed:
     fields = {
         "means": beliefs.mean,
         "covs": lax.map(gram, beliefs.covariance),
-        "reading_means": readings.expected,
-        "reading_covs": readings.expected_cov,
+        "reading_means": readings[0],
+        "reading_covs": readings[1],
     }
     doubts["diffuse"] = _too_diffuse(setup, data, found)
     return Smoothed(fields, beliefs, found.substeps, found.summary, doubts)

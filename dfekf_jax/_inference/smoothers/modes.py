@@ -89,7 +89,7 @@ def smooth_modes(setup: Setup, data: Data) -> Smoothed:
         each = [fn(now, means[j], roots[j], earlier) for j, fn in enumerate(describe)]
         parts, readings = tuple(own[0] for own in each), stacked([own[1] for own in each])
         held: PyTree = as_held(Cholesky(), Mixture(parts, safe_log(probabilities)))
-        expected = reading_moments(systems[0], probabilities, *readings[:2])
+        expected = reading_moments(systems[0], probabilities, *readings)
         fields = {"means": held.mean, "covs": gram(held.covariance.root)}
         fields |= dict(zip(("reading_means", "reading_covs"), expected, strict=True))
         return fields | {"mode_probabilities": probabilities}, held

@@ -4,10 +4,9 @@ A rule takes a `Context`, a `Tensor` for each operand, and the equation's parame
 returns a `Tensor`, or a list of them. A key of JAX's random numbers is one `uint64`.
 """
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -16,6 +15,7 @@ from jax._src.interpreters import mlir
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
+from ...tracing import type_of, without_dead_code
 from ..builder import Builder
 from ..graph import BOOL, Shape, Size, Tensor, UnsupportedError
 
@@ -58,7 +58,11 @@ def shape_of(aval: ShapedArray) -> Shape:
 
 
 def dtype_of(aval: ShapedArray) -> np.dtype:
-    dtype = getattr(aval, "dtype", aval)
+    return _supported(getattr(aval, "dtype", aval))
+
+
+@functools.cache
+def _supported(dtype: object) -> np.dtype:
     if isinstance(dtype, np.dtype):
         if dtype.kind in "biu" or dtype in (np.float32, np.float64):
             return dtype
@@ -114,16 +118,6 @@ def constant(b: Builder, value: object, aval: ShapedArray) -> Tensor:
     return b.constant(np.asarray(value).astype(dtype))
 
 
-@contextlib.contextmanager
-def _naming(primitive: str) -> Iterator[None]:
-    try:
-        yield
-    except UnsupportedError as error:
-        if str(error).startswith("the primitive"):
-            raise
-        raise UnsupportedError(f"the primitive `{primitive}` with {error}") from None
-
-
 def translate(b: Builder, jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Tensor]) -> Tensors:
     """Add a jaxpr's equations to the graph, and return its results."""
     constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
@@ -137,20 +131,27 @@ def translate(b: Builder, jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Tensor
             return constant(b, atom.val, atom.aval)  # type: ignore[arg-type]
         return values[atom]
 
-    for equation in jaxpr.eqns:
+    for equation in without_dead_code(jaxpr).eqns:
         name = equation.primitive.name
         if (translation := rule_for(equation.primitive)) is None:
             raise UnsupportedError(f"the primitive `{name}`")
-        with _naming(name):
-            avals = [variable.aval for variable in equation.outvars]
-            types = [(dtype_of(aval), shape_of(aval)) for aval in avals]  # type: ignore[arg-type]
-            operands = [read(atom) for atom in equation.invars]
-            try:
-                results = translation(Context(b, equation), *operands, **equation.params)
-            except TypeError as error:  # a later JAX may give a primitive other parameters
-                raise UnsupportedError(f"these operands or parameters ({error})") from error
-            results = [results] if isinstance(results, Tensor) else results
-            if [(x.dtype, x.shape) for x in results] != types:
-                raise UnsupportedError(f"results of the types {avals}")
+        try:
+            results = _apply(translation, Context(b, equation), list(map(read, equation.invars)))
+        except UnsupportedError as error:
+            if str(error).startswith("the primitive"):
+                raise
+            raise UnsupportedError(f"the primitive `{name}` with {error}") from None
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(translation: Rule, c: Context, operands: Tensors) -> Sequence[Tensor]:
+    try:
+        results = translation(c, *operands, **c.equation.params)
+    except TypeError as error:  # a later JAX may give a primitive other parameters
+        raise UnsupportedError(f"these operands or parameters ({error})") from error
+    results = [results] if isinstance(results, Tensor) else results
+    for x, aval in zip(results, map(type_of, c.equation.outvars), strict=True):
+        if x.shape != aval.shape or x.dtype != dtype_of(aval):
+            raise UnsupportedError(f"a result of the type {aval}")
+    return results
