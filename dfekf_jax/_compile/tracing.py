@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state, subjaxprs
+from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state, jaxprs_in_params, subjaxprs
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
@@ -114,6 +114,15 @@ def primitives_in(jaxpr: Jaxpr) -> Iterator[str]:
     yield from (equation.primitive.name for equation in jaxpr.eqns)
     for inner in subjaxprs(jaxpr):
         yield from primitives_in(inner)
+
+
+def count_operations(jaxpr: Jaxpr) -> int:
+    """Roughly: for each equation, the entries of its largest array. A loop counts once."""
+    return sum(
+        sum(map(count_operations, jaxprs_in_params(equation.params)))
+        or max((type_of(x).size for x in (*equation.invars, *equation.outvars)), default=0)
+        for equation in jaxpr.eqns
+    )
 
 
 def vary_like(tree: T, *others: PyTree) -> T:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from .._compile.tracing import vary_like
 from .arrays import (
@@ -108,8 +109,14 @@ def _moore_penrose_jvp(a: Matrix, da: Matrix) -> tuple[Matrix, Matrix]:
 @with_derivative(_moore_penrose_jvp)
 @each_run
 def _moore_penrose(a: jax.Array) -> jax.Array:
-    screened, poison = _screen(a)
-    return jnp.linalg.pinv(screened, negligible(a.dtype)) + poison
+    """By the SVD, or the inverse of a triangular `a` if its norm shows that none would be cut."""
+    (screened, poison), tolerance = _screen(a), negligible(a.dtype)
+    inverse = solve_triangular(screened, jnp.eye(len(a), dtype=a.dtype), lower=True)
+    is_regular = jnp.sum(a**2) * jnp.sum(inverse**2) < tolerance**-2
+    is_regular &= (jnp.triu(a, 1) == 0).all()
+    return lax.cond(
+        is_regular, lambda: inverse, lambda: jnp.linalg.pinv(screened, tolerance) + poison
+    )
 
 
 def pseudo_inverse(a: Matrix) -> Matrix:

@@ -18,21 +18,19 @@ from .substep import Change, Error, SigmaPoints, Substep
 from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, EmbeddedPair, Field, flow, flow_with_error
 from .transforms import Map, Transform
 
-_FEW_STATES = 8
+_FEW_STATES, _FEW_OPERATIONS = 8, 1000
 
 
 def pair_for(system: System, transform: Transform) -> EmbeddedPair:
     """Eighth order pays where there are few points, and nothing but their error limits the steps.
 
-    Points far from the mean should be placed anew often, and float32 cannot bear its weights.
+    Points far from the mean should be placed anew often, and float32 cannot bear its weights. For a
+    large drift, such as a network, twice the stages would take twice as long to compile.
     """
     if system.dtype != np.float64 or system.constant_g_star is None or not transform.local:
         return FIFTH_ORDER
-    return (
-        EIGHTH_ORDER
-        if system.n <= _FEW_STATES and system.smooth and not system.reads_time
-        else FIFTH_ORDER
-    )
+    is_small = system.n <= _FEW_STATES and system.drift_operations <= _FEW_OPERATIONS
+    return EIGHTH_ORDER if is_small and system.smooth and not system.reads_time else FIFTH_ORDER
 
 
 def slope_and_rounding(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from .._compile.components import Parts, by_components, join, split
 from .._compile.native.compiler import missing_support
 from .._compile.smoothness import is_smooth
-from .._compile.tracing import primitives_in, used_arguments
+from .._compile.tracing import Jaxpr, count_operations, primitives_in, used_arguments
 from .._compile.unread import guard
 from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Compact, Matrix, Vector, matmul
@@ -99,7 +99,11 @@ class System:
     @functools.cached_property
     def smooth(self) -> bool:
         """Whether the drift has no branch, step or corner in the state, the time or the input."""
-        return is_smooth(jax.make_jaxpr(lambda now, x: self.f(now, split(x)))(*self._example).jaxpr)
+        return is_smooth(self._traced(self.f))
+
+    @functools.cached_property
+    def drift_operations(self) -> int:
+        return count_operations(self._traced(self.f))
 
     @property
     def reading_reads_time(self) -> bool:
@@ -119,21 +123,19 @@ class System:
     @functools.cached_property
     def opaque(self) -> bool:
         """Whether the drift calls a black box."""
-        return self._calls_back(self.f)
+        return "pure_callback" in primitives_in(self._traced(self.f))
 
     @functools.cached_property
     def reading_opaque(self) -> bool:
-        return self._calls_back(self.h)
+        return "pure_callback" in primitives_in(self._traced(self.h))
 
     @property
     def has_kernel(self) -> bool:
         """Whether the native back end supports the drift and the observation in a batch."""
-        both = jax.make_jaxpr(lambda now, x: (self.f(now, split(x)), self.h(now, split(x))))
-        return missing_support(both(*self._example).jaxpr, in_batch=True) is None
+        return not any(missing_support(self._traced(fn), in_batch=True) for fn in (self.f, self.h))
 
-    def _calls_back(self, fn: Callable[[TimeAndInput, Parts], Parts]) -> bool:
-        jaxpr = jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr
-        return "pure_callback" in primitives_in(jaxpr)
+    def _traced(self, fn: Callable[[TimeAndInput, Parts], Parts]) -> Jaxpr:
+        return jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr
 
     def drift(self, now: TimeAndInput, x: Points) -> Points:
         if self.alone is self:

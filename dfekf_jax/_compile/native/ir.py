@@ -163,6 +163,7 @@ class Module:
 
     def __init__(self) -> None:
         self.functions: dict[str, str] = {}
+        self.shared: dict[tuple[str, ...], str] = {}  # the names of functions, by their text
 
     def __str__(self) -> str:
         return "\n".join(self.functions.values())
@@ -181,6 +182,16 @@ class Function:
     def finish(self, name: str, signature: str) -> None:
         body = "\n".join([*self.entry, *self._lines])
         self.module.functions[name] = f"define {signature} nounwind {{\n{body}\n}}"
+
+    def finish_shared(self, count: int) -> str:
+        """As a procedure of `count` pointers. Returns its name, or that of an equal one."""
+        parameters = ", ".join(f"ptr noalias %p{k}" for k in range(count))
+        text, shared = (parameters, *self.entry, *self._lines), self.module.shared
+        if text not in shared:
+            shared[text] = f"nest{len(shared)}"
+            self.do("ret void")
+            self.finish(shared[text], f"internal void @{shared[text]}({parameters})")
+        return shared[text]
 
     def new_name(self) -> str:
         return next(self._names)
@@ -249,7 +260,8 @@ class Function:
         head = len(self._lines)
         with self.scope():
             results = body(i, carried)
-            new = [i + 1, *results]
+            # An empty `asm` hides the count from LLVM's strength reduction, which is slow to run.
+            new = [self.value(f'call i64 asm "", "=r,0"({i + 1})', INDEX), *results]
             self.do(f"br {new[0] < count}, label %{inside}, label %{after}")
         merged = [
             f"phi {a.type} [{a.name}, %{before}], [{b.name}, %{self.block}]"

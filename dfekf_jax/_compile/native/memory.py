@@ -4,6 +4,7 @@ Scalars are LLVM's variables. Other arrays are in XLA's buffers, in the block of
 the arena. Only in the last two may a vector's idle lanes be read, and only padding is overwritten.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -78,6 +79,17 @@ class Memory:
     @property
     def sizes(self) -> list[Size]:
         return list(self._sizes)
+
+    def through_parameters(self, f: Function, views: list[Tensor]) -> tuple["Memory", list[str]]:
+        """For another function, that takes these views' arrays as `%p0`, `%p1` and so on.
+
+        Returns its addresses, and the pointers to call it with.
+        """
+        owners = dict.fromkeys(self._storage(x.node) for x in views)
+        passed = [owner for owner in owners if owner in self._bases]
+        inner = copy.copy(self)
+        inner._f, inner._bases = f, {owner: (f"%p{k}", 0) for k, owner in enumerate(passed)}
+        return inner, [self._pointer(owner, None, 0) for owner in passed]
 
     def size(self, size: Size) -> Value:
         if is_static(size):

@@ -21,14 +21,31 @@ from .schedule import Group
 _UNROLLED = 12  # how many statements a nest may grow to by unrolling
 _LARGE = 512  # from this many passes, a reduction is worth a tile of `_TILE` results
 _TILE = 2, 6
+_SHARED = 256  # from this many passes, the cost of a call does not show
 _LONG_SUM = 64  # a longer sum of float32 is accumulated in float64
 
 Tile: TypeAlias = list[Point]
 
 
 def emit_nest(f: Function, memory: Memory, group: Group, vector: Vector) -> None:
-    if 0 not in (size for axis, size in enumerate(group.space) if axis not in group.reduced):
-        _Nest(f, memory, group, vector).emit()
+    """A long nest is a function, which equal nests share. Each stage of a step repeats them."""
+    if 0 in (size for axis, size in enumerate(group.space) if axis not in group.reduced):
+        return
+    views = [*group.loads, *group.stores]
+    is_fixed = is_static(*group.space) and all(map(_is_fixed, views))
+    if not is_fixed or math.prod(group.space) < _SHARED * vector.lanes:
+        return _Nest(f, memory, group, vector).emit()
+    inner = Function(f.module)
+    addresses, pointers = memory.through_parameters(inner, views)
+    _Nest(inner, addresses, group, vector).emit()
+    arguments = ", ".join(f"ptr {pointer}" for pointer in pointers)
+    f.do(f"call void @{inner.finish_shared(len(pointers))}({arguments})")
+
+
+def _is_fixed(x: Tensor) -> bool:
+    """Whether its addresses depend on no symbolic size."""
+    steps = [step for index in x.indices for _, step in (*index.terms, *index.offsets)]
+    return is_static(*x.node.shape, *steps, *(index.start for index in x.indices))
 
 
 class _Nest:

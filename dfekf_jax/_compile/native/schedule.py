@@ -6,6 +6,7 @@ It joins a later statement's group if both touch their common memory at the same
 
 import collections
 import dataclasses
+import math
 from typing import NamedTuple, TypeAlias
 
 from .graph import (
@@ -21,6 +22,7 @@ from .graph import (
     Statement,
     Tensor,
     Write,
+    is_static,
     reads_of,
     regions_of,
     space_of,
@@ -28,6 +30,8 @@ from .graph import (
     writes_of,
 )
 from .storage import Storage
+
+_LARGE = 4096  # terms
 
 
 @dataclasses.dataclass(eq=False)
@@ -123,7 +127,9 @@ def _order(region: Region, storage: Storage) -> list[Step]:
             level += bool(pairs)
             if isinstance(statement, Map | Reduce | Write):
                 key = space_of(statement), statement.axes if isinstance(statement, Reduce) else ()
-                step = groups.setdefault((level, *key), Group(*key))
+                # A large reduction needs all the registers for its own tile.
+                is_alone = key[1] and not (is_static(*key[0]) and math.prod(key[0]) < _LARGE)
+                step = Group(*key) if is_alone else groups.setdefault((level, *key), Group(*key))
             else:
                 step = statement
         if isinstance(step, Group):
