@@ -96,8 +96,13 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
     def time_update(self, belief: Belief, substep: Substep) -> Belief:
         """Take one substep of an interval: a flow, and then noise."""
 
-    def try_time_update(self, belief: Belief, substep: Substep) -> tuple[Belief, Error]:
-        """`time_update` with its error. Only a scheme with `tol` asks for this and the next two."""
+    def try_time_update(
+        self, belief: Belief, substep: Substep
+    ) -> tuple[Callable[[], Belief], Error]:
+        """What completes a `time_update` if it is accepted, and its error.
+
+        Only a scheme with `tol` asks for this and the next two.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a scheme with a fixed mesh.")
 
     def failed(self, belief: Belief) -> Flags:
@@ -163,6 +168,8 @@ class Controlled(Estimator[Belief, Reading, Record]):
     def time_update(self, belief: Belief, substep: Substep) -> Belief:
         return self.take_substep(belief, substep)[0]
 
-    def try_time_update(self, belief: Belief, substep: Substep) -> tuple[Belief, Error]:
+    def try_time_update(
+        self, belief: Belief, substep: Substep
+    ) -> tuple[Callable[[], Belief], Error]:
         belief, error = self.take_substep(belief, substep)
-        return belief, cast(Error, error)
+        return lambda: belief, cast(Error, error)

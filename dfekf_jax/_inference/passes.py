@@ -76,9 +76,8 @@ def as_history(
     predicted, filtered, unprojected, innovations, health, logs, belief = records
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
     used = jnp.sum(~jnp.isnan(innovations.value).all(axis=1), axis=0)
-    if setup.gate is None:  # the loop then need not store the flags
-        innovations, trailing = innovations._replace(gated=jnp.zeros_like(innovations.gated)), None
-    else:
+    trailing = None
+    if setup.gate is not None:
         gated = innovations.gated.any(axis=tuple(range(1, innovations.gated.ndim - 1)))
         later = jnp.cumsum(~jnp.isnan(innovations.distance)[::-1], axis=0)[::-1]
         trailing = jnp.sum(gated & (later == 0), axis=0)

@@ -132,10 +132,10 @@ def _under_control(
     def turn(packed: PyTree, belief: Belief) -> tuple[PyTree, Belief, Step, Array]:
         controller = unpack(packed)
         move = controller.propose(fewest)
-        tried, error = estimator.try_time_update(belief, move.substep(interval))
+        completed, error = estimator.try_time_update(belief, move.substep(interval))
         controller, accepted = controller.accept_or_reject(move.fraction, error, max_tries)
         taken = move.fraction * accepted
-        belief = select(taken > 0, tried, belief)
+        belief = only_where(taken > 0, completed, belief)
         controller = controller._replace(running=controller.running & ~estimator.failed(belief))
         return (
             pack(controller),

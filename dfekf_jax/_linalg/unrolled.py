@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._runtime.devices import on_cpu
 from .arrays import Matrix, diagonal, epsilon, identity, negligible, transpose
 
 
@@ -16,9 +17,9 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
     size, _, runs = a.shape
     lengths = jnp.sum(a * a, axis=1) * (np.arange(size) >= definite)[:, None]
     unit = jnp.broadcast_to(identity(size, a.dtype), (size, size, runs))
-    pieces, basis, inverse = [], [], []
+    row, pieces, basis, inverse = a[:1], [], [], []
     for i in range(size):
-        dots = jnp.sum(a * a[:1], axis=1)
+        dots = jnp.sum(a * row, axis=1)
         pivot, norm = dots[:1], jnp.sqrt(dots[:1])
         # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
         live = pivot > (8 * epsilon(a.dtype)) ** 2 * lengths[i]
@@ -29,10 +30,13 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
             firm = pivot > negligible(a.dtype) ** 2 * lengths[i]
             # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
             used = firm | (column**2 > negligible(a.dtype) ** 2 * lengths[i + 1 :]).any(axis=0)
-            basis.append(a[:1] * (1 / jnp.where(used, norm, jnp.inf)))
+            basis.append(row * (1 / jnp.where(used, norm, jnp.inf)))
             inverse.append(unit[:1] * (1 / jnp.where(firm, norm, jnp.inf)))
             unit = unit[1:] - column[:, None] * inverse[-1]
-        a = a[1:] - ratios[:, None] * a[:1]
+        # With the next row made apart, a CPU updates the others and takes their products in one
+        # pass. A GPU would launch another kernel for it.
+        a, apart = a[1:] - ratios[:, None] * row, a[1:2] - ratios[:1, None] * row
+        row = apart if on_cpu() else a[:1]
     lower = _from_columns(pieces, size)
     return (lower, jnp.concatenate(basis), jnp.concatenate(inverse)) if whole else (lower,)
 

@@ -16,7 +16,7 @@ from .tableaus import EmbeddedPair
 
 # Dormand and Prince's nodes, and amid them one that no whole number of periods can match.
 _NODES = np.array([0, 1 / 5, 3 / 10, (5**0.5 - 1) / 2, 4 / 5, 8 / 9, 1])
-_POWERS = 10
+_POWERS = 8
 # Over this many of its time constants, a decay need only be stable.
 _FORGOTTEN = 16
 

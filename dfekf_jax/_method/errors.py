@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg.arrays import Flags, Matrix, Vector, largest, squared_lengths
+from .._runtime.masking import only_where
 from .substep import Change, Error, SigmaPoints, Substep
 
 # An error in the columns counts this many times, as it acts on the variance at every later step.
@@ -55,16 +56,20 @@ def is_across_jump(
 
     The transform would take that jump for a slope, and magnify it.
     """
-    deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain_noise))
     magnification = sigma.transform.magnification(len(sigma.mean), sigma.mean.dtype)
-    # No slope that a step could follow gives so much error, or so much in so short a time.
-    limit = jnp.minimum(2 * _MODEST, 4 * substep.step / substep.interval.length) * deviations
-    # Nor may it be rounding, which passes from any state to the others.
-    blur = largest(jnp.where(deviations > 0, rounding / deviations, 0))
-    limit += _BLUR * magnification * blur * deviations
-    changes = sigma.variances(change.columns) + squared_lengths(change.noise - plain_noise)
-    large = largest(errors > jnp.maximum(limit, 2 * _DISCONTINUOUS * jnp.sqrt(changes)))
-    return large & (substep.discontinuities > 0) & (magnification > 10)
+
+    def is_large() -> Flags:
+        deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain_noise))
+        # No slope that a step could follow gives so much error, or so much in so short a time.
+        limit = jnp.minimum(2 * _MODEST, 4 * substep.step / substep.interval.length) * deviations
+        # Nor may it be rounding, which passes from any state to the others.
+        blur = largest(jnp.where(deviations > 0, rounding / deviations, 0))
+        limit += _BLUR * magnification * blur * deviations
+        changes = sigma.variances(change.columns) + squared_lengths(change.noise - plain_noise)
+        return largest(errors > jnp.maximum(limit, 2 * _DISCONTINUOUS * jnp.sqrt(changes)))
+
+    suspected = jnp.asarray((substep.discontinuities > 0) & (magnification > 10))
+    return only_where(suspected, is_large, jnp.zeros(errors.shape[1:], bool))
 
 
 def error_norm(

@@ -12,7 +12,8 @@ for Itô-Taylor. Other transforms give other columns `X̄`, and other forms hold
 """
 
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ from ..._method.substep import Error, SigmaPoints, Substep
 from ..._model.model import Model
 from ..._model.noise import prior_of
 from ..._model.system import System
-from ..protocol import Controlled, Gaussian, Reading, Record
+from ..protocol import Estimator, Gaussian, Reading, Record
 from . import constraints
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def form_for(method: "Method", model: Model, dtype: np.dtype) -> Form:
     return method.form.for_transform(method.transform, jnp.where(sizes > 0, sizes, 1))
 
 
-class TimeUpdate(Controlled[Gaussian, Reading, Record]):
+class TimeUpdate(Estimator[Gaussian, Reading, Record]):
     """Carries a Gaussian from one time to the next."""
 
     def __init__(self, system: System, method: "Method") -> None:
@@ -118,7 +119,12 @@ class TimeUpdate(Controlled[Gaussian, Reading, Record]):
         size = error.allowed * length**error.order
         return error._replace(size=jnp.where(outside, jnp.maximum(error.size, size), error.size))
 
-    def take_substep(self, belief: Gaussian, substep: Substep) -> tuple[Gaussian, Error | None]:
+    def time_update(self, belief: Gaussian, substep: Substep) -> Gaussian:
+        return self.try_time_update(belief, substep)[0]()
+
+    def try_time_update(
+        self, belief: Gaussian, substep: Substep
+    ) -> tuple[Callable[[], Gaussian], Error]:
         root, broken = self.form.columns(belief.covariance)
         variances = functools.partial(self.form.variances, belief.covariance)
         shift, deviations, error = self.propagate(
@@ -126,10 +132,14 @@ class TimeUpdate(Controlled[Gaussian, Reading, Record]):
         )
         if error is not None:  # no shorter step would mend that
             error = error._replace(size=jnp.where(broken, 0, error.size))
-        mean, remainder = accumulate(belief.mean, belief.remainder, shift)
-        status = first_failure(belief.status, (broken, Status.NOT_POSITIVE_DEFINITE))
-        covariance = self.form.time_update(belief.covariance, deviations)
-        return Gaussian(self.system.maps.clip(mean), covariance, status, remainder), error
+
+        def completed() -> Gaussian:
+            mean, remainder = accumulate(belief.mean, belief.remainder, shift)
+            status = first_failure(belief.status, (broken, Status.NOT_POSITIVE_DEFINITE))
+            covariance = self.form.time_update(belief.covariance, deviations)
+            return Gaussian(self.system.maps.clip(mean), covariance, status, remainder)
+
+        return completed, cast(Error, error)
 
     def failed(self, belief: Gaussian) -> Flags:
         return (belief.status != 0) | ~_is_finite(belief) | ~self.system.valid
