@@ -32,6 +32,17 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_the_readme_runs_in_float32_as_it_is_typed(float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    exec(PAGES["README.md"][0], names)
+    plt.close("all")
+    result = names["result"]
+    errors = (result.means - names["states"]) / result.variances**0.5
+    assert result.means.dtype == "float32"
+    assert abs(errors).max() < 4
+
+
 def test_the_manual_covers_every_public_name_and_status():
     reference, errors = (
         (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "errors.md")

@@ -11,6 +11,7 @@ import sysconfig
 import types
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -42,6 +43,20 @@ class Unwatched:
     fn: Callable
 
 
+class _Place(NamedTuple):
+    read: Callable[[], object]
+    value: object
+    fingerprint: object
+
+    @staticmethod
+    def of(read: Callable[[], object]) -> "_Place":
+        value = read()
+        return _Place(read, value, _fingerprint(value))
+
+    def is_current(self) -> bool:
+        return (now := self.read()) is self.value or _fingerprint(now) == self.fingerprint
+
+
 class Watch:
     """The places that can be reached from some functions and objects, and what each holds.
 
@@ -51,7 +66,7 @@ class Watch:
 
     def __init__(self, functions: Iterable[object], objects: Iterable[object]) -> None:
         self.tracers: list[jax.Array] = []
-        self._places: list[tuple[Callable[[], object], object]] = []
+        self._places: list[_Place] = []
         self._seen: set[tuple[Identity, bool]] = set()
         self._names = {"__call__", "__getattr__", "__getitem__"}
         self._unnamed: list[tuple[str, Callable[[], object]]] = []
@@ -65,19 +80,18 @@ class Watch:
                 self._add(read, whole=False)
 
     def is_current(self) -> bool:
-        return all(_fingerprint(read()) == then for read, then in self._places)
+        return all(map(_Place.is_current, self._places))
 
     def drop_changed(self) -> None:
         """What tracing itself has changed, such as a counter of calls, is not a constant."""
-        self._places = [(read, then) for read, then in self._places if _fingerprint(read()) == then]
+        self._places = list(filter(_Place.is_current, self._places))
 
     def _is_named(self, name: str) -> bool:
         return name in self._names or not (name[:2] == "__" or self._names.isdisjoint(_INDIRECT))
 
     def _add(self, read: Callable[[], object], whole: bool) -> None:
-        value = read()
-        self._places.append((read, _fingerprint(value)))
-        self._visit(value, whole)
+        self._places.append(place := _Place.of(read))
+        self._visit(place.value, whole)
 
     def _visit(self, value: object, whole: bool) -> None:
         if isinstance(value, (*_SCALARS, *_INEXACT, np.dtype, Unwatched)):
@@ -92,8 +106,8 @@ class Watch:
         elif isinstance(value, types.ModuleType | type):
             self._visit_namespace(value)
         elif (parts := _parts(value)) is not None:
-            if (contents := _contents(value)) is not None:
-                self._places.append((lambda: _contents(value), _fingerprint(contents)))
+            if (place := _Place.of(lambda: _contents(value))).value is not None:
+                self._places.append(place)
             for part in parts:
                 self._visit(part, whole)
         elif type(value).__module__.partition(".")[0] not in _OPAQUE:

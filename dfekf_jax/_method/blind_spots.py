@@ -1,5 +1,7 @@
 """What the embedded estimate of a Runge-Kutta step's error cannot see."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,28 +106,38 @@ def _fastest_rate(
 ) -> tuple[Array, Flags]:
     """The spectral radius of the drift's Jacobian by power iteration, and if it is a decay's.
 
-    The Jacobian is taken a little inwards from x, so that no point lies beyond a bound. It leaves
-    out the rows that are not linear on the way there, as at a jump or the zero of a square root.
+    Its product with v is a difference between two points that both lie inwards from x. A response
+    that does not grow with their distance is a jump's or a square root's, and is left out.
     """
     now, x, eps = substep.inside(0), system.maps.clip(x), epsilon(x.dtype)
-    uneven = np.abs(probe(len(x), x.dtype)[:, 1])
-    spans = system.maps.inwards(x, eps**0.4 * uneven * jnp.where(sizes > 0, sizes, 1))
-    line = x[:, None] + spans[:, None] * np.array([[0], [1], [4]], x.dtype)
-    here, near, far = jnp.unstack(system.slopes(now, line), axis=1)
-    linear = jnp.abs(far - here - 4 * (near - here)) < jnp.abs(near - here) / 4
-    least = 400 * eps * jnp.abs(x / spans)  # a smaller component would be lost in rounding
+    spans = system.maps.inwards(x, eps**0.4 * jnp.where(sizes > 0, sizes, 1))
+    least = 100 * eps * jnp.abs(x / spans)  # a smaller component would be lost in rounding
 
-    def power(v: Vector, _: None) -> tuple[Vector, tuple[Array, Array]]:
-        v = jnp.where(jnp.abs(v) > least, v, 0)
-        slopes = system.slopes(now, (x + spans + spans / 4 * v)[:, None])[:, 0]
-        image = jnp.where(linear, (slopes - near) * (4 / spans), 0)
+    def slopes_at(points: list[Vector]) -> Sequence[Vector]:
+        if on_cpu():
+            return jnp.unstack(system.slopes(now, jnp.stack(points, axis=1)), axis=1)
+        return [system.slopes(now, point[:, None])[:, 0] for point in points]  # in one kernel
+
+    def power(v: Vector, _: None) -> tuple[Vector, tuple[Vector, Array]]:
+        up, down = (jnp.where(side > least, side * spans, 0) for side in (v, -v))
+        slopes = slopes_at([x + up, x + down, x + 4 * up, x + 4 * down])
+        near, far = slopes[0] - slopes[1], slopes[2] - slopes[3]
+        image = jnp.where(jnp.abs(far - 4 * near) < jnp.abs(near) / 4, near / spans, 0)
         length = largest(jnp.abs(image))
         image /= jnp.where(length > 0, length, 1)
-        return image, (jnp.log(length), largest(jnp.abs(image + v)))
+        return image, (image, length)
 
     start = vary_like(probe(len(x), x.dtype)[:, 1] / 2 + jnp.zeros_like(spans), spans, now)
     # On a GPU, each turn of a loop would launch kernels for its counter and its copies.
-    growths, turned = lax.scan(power, start, length=_POWERS, unroll=not on_cpu())[1]
-    # In an oscillation or a cycle of states the growth goes round, and only its mean is the rate.
-    rate = jnp.exp(jnp.minimum(growths[-4:].mean(axis=0), growths[-6:].mean(axis=0)))
-    return rate, turned[-1] < 0.3
+    images, lengths = lax.scan(power, start, length=_POWERS, unroll=not on_cpu())[1]
+
+    def growth(count: int) -> Vector:
+        """The logarithm of each state's, on average over the last iterations."""
+        own = jnp.log(jnp.abs(images[-1] / images[-1 - count]))
+        return own / count + jnp.log(lengths[-count:]).mean(axis=0)
+
+    # Each state counts by itself, or one in small units would hide behind the others. In an
+    # oscillation or a cycle of states the growth goes round, and only its mean is the rate.
+    rates = jnp.exp(jnp.minimum(growth(4), growth(6)))
+    is_decay = largest(jnp.abs(images[-1] + images[-2])) < 0.3
+    return largest(jnp.where(jnp.isfinite(rates), rates, 0)), is_decay

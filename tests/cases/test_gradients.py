@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import dfekf_jax as dk
 
@@ -171,3 +172,36 @@ def test_the_entries_of_an_ill_conditioned_factor_keep_their_derivatives():
         return dk.filter(model, [1.0], [[0.0, 0.3]]).cov_factors
 
     close(jax.jacfwd(factor)(1.0), (factor(1.0001) - factor(0.9999)) / 2e-4, atol=1e-7)
+
+
+def stiff_matrices(g, n):
+    """A chain of compartments, an oscillator that feeds a chain, and heat in a rod."""
+    fast = 10 ** g.uniform(0, 2.7)
+    rates = g.permutation([fast, *g.uniform(0.1, 2, n - 1)])
+    yield np.diag(-rates) + np.diag(rates[:-1], -1)
+    fed = np.eye(n, k=-1) - 0.3 * np.eye(n)
+    fed[:2, :2] = [[0, 1], [-fast, -g.uniform(0, 1) * fast**0.5]]
+    yield fed
+    yield fast / 4 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
+
+
+@pytest.mark.parametrize("n", [pytest.param(4, marks=pytest.mark.slow), 10])
+def test_the_gradient_at_rest_does_not_depend_on_the_units_of_the_states(n):
+    def mean(force, matrix, direction, rest):
+        model = base(
+            drift=lambda t, x, args: matrix @ (x - rest) + force * direction,
+            observation=lambda t, x, args: x[0],
+            diffusion=0,
+            initial_mean=rest,
+            initial_cov=0,
+        )
+        return dk.filter(model, [1.0, 2.5], [np.nan, np.nan], throw=False).means[-1]
+
+    slopes, g = jax.jit(jax.jacfwd(mean)), np.random.default_rng(n)
+    for trial in range(200):
+        for a in stiff_matrices(g, n):
+            units, b = 10 ** g.uniform(-4, 4, n) * g.choice([-1, 1], n), g.normal(size=n)
+            rest = units * g.normal(size=n) * (trial % 2)
+            expected = np.linalg.solve(a, (expm(2.5 * a) - np.eye(n)) @ b)
+            found = slopes(0.0, a * units[:, None] / units, b * units, rest) / units
+            close(found, expected, atol=0.03 * np.abs(expected).max())

@@ -109,3 +109,12 @@ def test_a_semidefinite_root_in_any_units():
     np.testing.assert_allclose(gram(lower)[..., 0], a @ a.T, rtol=1e-12)
     indefinite = np.eye(4) * 1e-40 + 2e-40 * np.eye(4)[::-1]
     assert not root(indefinite[..., None])[1].any()
+
+
+@pytest.mark.parametrize("pivot", [1.0, 1e-7, 1e-13, 0.0])
+@pytest.mark.parametrize("is_triangular", [True, False])
+def test_the_pseudo_inverse_of_a_factor_is_numpys_at_any_rank(pivot, is_triangular):
+    a = np.array([[1, 0, 0], [0.6, 0.8 * pivot, 0], [0.3, 0.2, 0.5]])
+    a = (a if is_triangular else a[:, ::-1]) / np.linalg.norm(a, axis=1, keepdims=True)
+    expected = np.linalg.pinv(a, np.finfo(float).eps ** (2 / 3))
+    close(pseudo_inverse(a[..., None])[..., 0], expected, atol=1e-7 * np.abs(expected).max())

@@ -10,6 +10,7 @@ import functools
 import gc
 import mmap
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from dfekf_jax._compile.kernel import Conditions, Kernel
 from dfekf_jax._compile.launch import Launch, all_results
-from dfekf_jax._compile.native import machine
+from dfekf_jax._compile.native import machine, nests
 from dfekf_jax._compile.native.compiler import to_source
 
 from .programs import Program
@@ -97,6 +98,12 @@ def traced_once(program, reversible):
 
 
 def check(seed):
+    """These programs are small, so for some seeds every loop nest is made a function."""
+    with mock.patch.object(nests, "_SHARED", 0 if seed % 3 == 0 else nests._SHARED):
+        _check(seed)
+
+
+def _check(seed):
     program, mode = Program(seed), MODES[seed % len(MODES)]
     arrays, fn, transform = program.arguments(), traced_once(program, mode == "grad"), lambda fn: fn
     if mode == "vmap":

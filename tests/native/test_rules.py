@@ -137,3 +137,35 @@ def test_code_for_arm64_uses_its_vectors():
     text = machine.assembly(source.text, arm)
     assert "fmla" in text
     assert ".2d" in text
+
+
+def test_stacks_are_built_in_their_results_in_any_order_of_axes():
+    def stacks(arrays):
+        ys = lax.scan(lambda total, x: (total + x, total * x), arrays[0][0], arrays[0])[1]
+        others = lax.map(jnp.cos, arrays[0])
+        return [ys.transpose(2, 0, 1), ys.transpose(1, 2, 0), others.transpose(2, 1, 0), ys.sum(0)]
+
+    x = normal(5, 3, 11, dtype=np.float64)
+    for target in narrower_targets():
+        assert_same(run_guarded(stacks, [x], target), stacks([x]), 1e-13)
+
+
+def test_equal_nests_share_their_code():
+    def layers(count):
+        def apply(arrays):
+            matrix, x = arrays
+            for _ in range(count):
+                x = jnp.tanh(matrix @ x)
+            return [x]
+
+        return apply
+
+    arrays = [normal(70, 70, dtype=np.float64) / 8, normal(70, 45, dtype=np.float64)]
+    few, many = (len(source_of(layers(count), *arrays).text) for count in (3, 12))
+    assert many < 1.2 * few
+    assert_same(run_guarded(layers(12), arrays, narrower_targets()[0]), layers(12)(arrays), 1e-12)
+
+
+def test_a_large_result_is_written_whole():
+    x = np.arange(2.0**20)  # from 4 MB, the driver asks for huge pages
+    np.testing.assert_array_equal(as_kernel(lambda arrays: [2 * arrays[0]])([x])[0], 2 * x)

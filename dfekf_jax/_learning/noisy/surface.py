@@ -36,7 +36,8 @@ class Surface(NamedTuple):
     centre: np.ndarray
     axes: np.ndarray
     gradients: np.ndarray
-    hessians: np.ndarray
+    # The mean Hessian's eigenvalues, their standard errors, and its eigenvectors.
+    curvatures: tuple[np.ndarray, np.ndarray, np.ndarray]
     noise: float  # the standard deviation of one loss about its replicate's level
     # The logarithm of an unbiased likelihood is low by half its variance. This is how much that
     # differs across the design.
@@ -81,14 +82,10 @@ def _fitted(centre: np.ndarray, axes: np.ndarray, losses: np.ndarray) -> Surface
     levelled = losses - losses.mean(axis=1, keepdims=True)
     noise = float(levelled.var(axis=0, ddof=1).mean() ** 0.5)
     bias = float(np.ptp(losses.var(axis=0, ddof=1)) / 2)
-    return Surface(centre, axes, terms[:, 1 : 1 + count], hessians, noise, bias)
-
-
-def _curvatures(surface: Surface) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean Hessian's eigenvalues, their standard errors, and its eigenvectors."""
-    values, vectors = np.linalg.eigh(surface.hessians.mean(axis=0))
-    each = np.einsum("ia,rij,ja->ra", vectors, surface.hessians, vectors)
-    return values, each.std(axis=0, ddof=1) / len(each) ** 0.5, vectors
+    values, vectors = np.linalg.eigh(hessians.mean(axis=0))
+    each = np.einsum("ia,rij,ja->ra", vectors, hessians, vectors)
+    curvatures = values, each.std(axis=0, ddof=1) / len(each) ** 0.5, vectors
+    return Surface(centre, axes, terms[:, 1 : 1 + count], curvatures, noise, bias)
 
 
 def _newton(surface: Surface, flat: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +94,7 @@ def _newton(surface: Surface, flat: np.ndarray, box: Box) -> tuple[np.ndarray, n
 
     if not surface.centre.size:
         return surface.centre, surface.centre
-    values, errors, vectors = _curvatures(surface)
+    values, errors, vectors = surface.curvatures
     each = surface.gradients @ vectors
     # Along a flat direction, a slope within the noise would only make the centre wander.
     is_level = np.abs(each.mean(axis=0)) < np.maximum(3 * each.std(axis=0) / len(each) ** 0.5, 0.02)
@@ -116,7 +113,7 @@ def _newton(surface: Surface, flat: np.ndarray, box: Box) -> tuple[np.ndarray, n
 
 def _resized(surface: Surface, longest: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The next axes; and for each, whether it was right already, and whether it is flat."""
-    values, errors, vectors = _curvatures(surface)
+    values, errors, vectors = surface.curvatures
     wanted = np.clip(8 * surface.noise, 0.25, 6)  # the squared length, in standard errors
     factors = np.sqrt(wanted / np.maximum(np.maximum(np.abs(values), errors), 1e-300))
     axes = surface.axes @ vectors
@@ -130,7 +127,7 @@ def _shape(
     surface: Surface, step: np.ndarray, flat: np.ndarray, held: np.ndarray, lengths: np.ndarray
 ) -> Curvature:
     """With `H⁻¹ + H⁻¹ V H⁻¹` as the covariance, where `V` is that of the mean gradient."""
-    values, _, vectors = _curvatures(surface)
+    values, _, vectors = surface.curvatures
     axes, curved = np.eye(len(step))[:, ~held] @ surface.axes @ vectors, ~flat & (values > 0)
     roots = np.sqrt(values[curved])
     slopes = surface.gradients @ vectors[:, curved] / roots
@@ -177,13 +174,18 @@ def climb(
             held, axes = blocked, np.diag(lengths[~blocked])
             continue
         shape = _shape(surface, z - last, flat, held, lengths)
-        values, errors, _ = _curvatures(surface)
-        relative = (errors / np.maximum(values, 1e-300))[~flat].max(initial=0)
         is_near = right.all() and shape.gain < max(0.5, surface.noise)
-        is_precise = count >= 4 * _FEWEST and (relative < _HESSIAN_ERROR or count == _MOST)
-        is_clear = is_near and is_precise and relative < 0.3 and surface.bias < _MOST_BIAS
-        top = Top(z, gradient, shape, bool(is_clear))
+        is_precise, is_resolved = _precision(surface, flat)
+        top = Top(z, gradient, shape, bool(is_near and is_precise and is_resolved))
         if is_near and is_precise and shape.gain < max(surface.noise / 8, 1e-3):
             break
         count = min(max(2 * count, 4 * _FEWEST), _MOST) if is_near and not is_precise else count
     return top
+
+
+def _precision(surface: Surface, flat: np.ndarray) -> tuple[bool, bool]:
+    """Whether no more replicates should be taken, and whether the curvature can be trusted."""
+    (values, errors, _), count = surface.curvatures, len(surface.gradients)
+    relative = (errors / np.maximum(values, 1e-300))[~flat].max(initial=0)
+    is_enough = count >= 4 * _FEWEST and (relative < _HESSIAN_ERROR or count == _MOST)
+    return is_enough, relative < 0.3 and surface.bias < _MOST_BIAS
