@@ -128,12 +128,10 @@ def _fastest_rate(
         return image, (image, length)
 
     # A start may all but miss the fastest mode, so each step of an interval has another.
-    phase = 37.7 * substep.elapsed / substep.interval.length
-    pattern = np.cos(2.4 * np.arange(len(x)), dtype=x.dtype)[:, None]
-    start = probe(len(x), x.dtype)[:, 1] / 2 * (
-        1 + 2 * (phase - jnp.round(phase)) * pattern
-    ) + jnp.zeros_like(spans)
-    start = vary_like(start, spans, now)
+    turns = 37.7 * substep.elapsed / substep.interval.length
+    twist = 2 * (turns - jnp.round(turns)) * np.cos(2.4 * np.arange(len(x)), dtype=x.dtype)[:, None]
+    start = probe(len(x), x.dtype)[:, 1] / 2 * (1 + twist)
+    start = vary_like(start + jnp.zeros_like(spans), spans, now)
     # On a GPU, each turn of a loop would launch kernels for its counter and its copies.
     images, lengths = lax.scan(power, start, length=_POWERS, unroll=not on_cpu())[1]
 
