@@ -49,9 +49,9 @@ class Static(NamedTuple):
 
 
 def _is_data(leaf: object) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, (np.ndarray, np.generic)):  # a union would be built anew for each leaf
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float)
+    return isinstance(leaf, (float, jax.Array))
 
 
 def separate(tree: PyTree) -> tuple[list, Static]:

@@ -146,8 +146,8 @@ def warn_of_rounding(setup: Setup, imprecise: ArrayLike = 0.0) -> None:
     """Warn if the transform magnifies rounding too much in general, or for these readings."""
     n, transform = len(setup.model.initial_mean), setup.method.transform
     scale = 0.0 if is_traced(transform) else transform.magnification(n, setup.dtype)
-    too_large = epsilon(setup.dtype) * scale * n**0.5 > 3e-5
-    if too_large or (not is_traced(imprecise) and np.asarray(imprecise).mean() > 0.1):
+    shares = np.asarray(0.0 if is_traced(imprecise) else imprecise)
+    if epsilon(setup.dtype) * scale * n**0.5 > 3e-5 or shares.sum() > 0.1 * shares.size:
         warnings.warn(
             f"Rounding in {setup.dtype} spoils the differences between points at this alpha. "
             "Move the points apart (a lower alpha in DerivativeFree: 30 suits float32), measure "

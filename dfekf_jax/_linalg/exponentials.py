@@ -13,9 +13,9 @@ from .arrays import Matrix, Vector, beside, identity, matmul, matvec
 from .triangular import triangularise
 
 # The series start from a norm of 2 to the minus this. So many doublings are always taken, which
-# also makes the noise of a chain of integrators exact to 1e-6.
+# also makes the noise of a chain of integrators exact to 1e-6. All but the last come in pairs.
 _FEWEST_DOUBLINGS = 5
-_MOST_DOUBLINGS = 100
+_MOST_DOUBLINGS = 101
 _TERMS = 6
 
 
@@ -32,36 +32,41 @@ class Exponentials(NamedTuple):
     noise: Matrix
 
     def doubled(self) -> "Exponentials":
-        """Those of `2 A` and `√2 G`."""
+        """Those of `2 A` and `√2 G`, with twice the columns of noise."""
         e, phi1, phi2, phi3, noise = self
         return Exponentials(
             2 * e + matmul(e, e),
             phi1 + matmul(e, phi1) / 2,
             (2 * phi2 + matmul(e, phi2) + phi1) / 4,
             (2 * phi3 + matmul(e, phi3) + phi2 + phi1 / 2) / 8,
-            triangularise(beside(noise + matmul(e, noise), noise), 0) if noise.size else noise,
+            beside(noise + matmul(e, noise), noise),
         )
+
+    def triangularised(self) -> "Exponentials":
+        return self._replace(noise=triangularise(self.noise, 0)) if self.noise.size else self
 
 
 def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...]:
     """Those of half of the span and of all of it. `units` are the states' sizes."""
     norm = lax.stop_gradient(matvec(jnp.abs(a), units) / units).max(axis=0)
-    count = jnp.ceil(jnp.log2(jnp.where(norm > 1, norm, 1))) + _FEWEST_DOUBLINGS
+    count = 2 * jnp.ceil(jnp.log2(jnp.where(norm > 1, norm, 1)) / 2) + _FEWEST_DOUBLINGS
     count = jnp.minimum(count, _MOST_DOUBLINGS)
     # Past the limit the series would be wrong, so it is NaN.
     share = jnp.where(
         count < _MOST_DOUBLINGS, jnp.ldexp(jnp.ones_like(count), -count.astype(jnp.int32)), jnp.nan
     )
 
-    def take(parts: Exponentials, active: Array) -> Exponentials:
-        return jax.tree.map(lambda new, old: jnp.where(active, new, old), parts.doubled(), parts)
+    def twice(parts: Exponentials, active: Array) -> Exponentials:
+        """Two doublings share a triangularisation, which is their dearest part."""
+        doubled = parts.doubled().doubled().triangularised()
+        return jax.tree.map(lambda new, old: jnp.where(active, new, old), doubled, parts)
 
     def turn(left: Array, parts: Exponentials) -> tuple[Array, Exponentials, Array, Array]:
-        return left - 1, take(parts, left > 0), left > 0, (left > 0).any()
+        return left - 2, twice(parts, left > 0), left > 0, (left > 0).any()
 
     start = _series(a * share, g * jnp.sqrt(share))
-    _, half = loop(lambda left: left > 0, turn, take, count - 1, start, _MOST_DOUBLINGS)
-    return half, half.doubled()
+    _, half = loop(lambda left: left > 0, turn, twice, count - 1, start, _MOST_DOUBLINGS // 2)
+    return half, half.doubled().triangularised()
 
 
 def _series(a: Matrix, g: Matrix) -> Exponentials:

@@ -150,10 +150,10 @@ def count_sources(shape: tuple[int, ...], n: int, diffusion_cov: Covariance) -> 
 def active_sources(model: Model) -> tuple[int, ...] | None:
     """The columns of `G Q^½` that are not zero, if some are and that can be seen."""
     g = model.diffusion
-    if callable(g) or is_traced(g) or not g.ndim or jnp.ndim(entries(model.diffusion_cov)) > 1:
+    if callable(g) or is_traced(g) or not g.ndim or np.ndim(entries(model.diffusion_cov)) > 1:
         return None
-    active = np.atleast_2d(np.asarray(g)).any(axis=0)
-    return None if active.all() else tuple(np.flatnonzero(active).tolist()) or (0,)
+    active = list(np.atleast_2d(np.asarray(g)).any(axis=0))
+    return None if all(active) else tuple(k for k, used in enumerate(active) if used) or (0,)
 
 
 def check_model(name: str, model: object) -> None:

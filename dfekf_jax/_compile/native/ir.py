@@ -16,6 +16,8 @@ from .graph import BOOL, INDEX
 
 Operand: TypeAlias = "Value | float"
 
+# In a loop of more lines, strength reduction gains nothing, and can be a third of LLVM's time.
+_SHORT_LOOP = 30
 # For floats, signed integers, and the rest.
 _INSTRUCTIONS = {
     "add": ("fadd", "add", "add"),
@@ -260,8 +262,9 @@ class Function:
         head = len(self._lines)
         with self.scope():
             results = body(i, carried)
-            # An empty `asm` hides the count from LLVM's strength reduction, which is slow to run.
-            new = [self.value(f'call i64 asm "", "=r,0"({i + 1})', INDEX), *results]
+            is_long, new = len(self._lines) - head > _SHORT_LOOP, [i + 1, *results]
+            if is_long:  # an empty `asm` hides the count from LLVM's strength reduction
+                new[0] = self.value(f'call i64 asm "", "=r,0"({new[0]})', INDEX)
             self.do(f"br {new[0] < count}, label %{inside}, label %{after}")
         merged = [
             f"phi {a.type} [{a.name}, %{before}], [{b.name}, %{self.block}]"
