@@ -82,11 +82,11 @@ def _refine(name: str, problem: Problem, meshes: tuple[int, ...], converged: flo
     return trials
 
 
-def _in_turns(trials: dict[str, list[Trial]], seconds: float = 45) -> dict[str, list[Trial]]:
+def _in_turns(trials: dict[str, list[Trial]]) -> dict[str, list[Trial]]:
     """The trials with their times from one race among them all."""
     every = {f"{name} {t.substeps}": t for name, tried in trials.items() for t in tried}
     # A short call needs many turns to meet a quiet moment; a long one evens the noise out itself.
-    rounds = round(min(max(seconds / sum(trial.seconds for trial in every.values()), 2), 20))
+    rounds = round(min(max(45 / sum(trial.seconds for trial in every.values()), 2), 20))
     best = race({label: trial.call for label, trial in every.items()}, rounds)
     return {
         name: [t._replace(seconds=best[f"{name} {t.substeps}"]) for t in tried]
@@ -152,8 +152,6 @@ def _compare(key: str) -> Comparison:
         for name, tried in trials.items()
         if name == PLAIN or all(trial.error < TOLERANCE for trial in tried[-2:])
     }
-    # The table's few calls can afford more turns than all the dots of the figure.
-    chosen = {name: t for name, (t,) in _in_turns({n: [t] for n, t in chosen.items()}, 25).items()}
     batch = _milliseconds({name: trial.seconds for name, trial in chosen.items()})
     fastest = min(time for name, time in batch.items() if name in OURS)
     columns = {"batch, ms": batch, "relative": {name: t / fastest for name, t in batch.items()}}
