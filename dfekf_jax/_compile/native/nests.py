@@ -28,7 +28,7 @@ Tile: TypeAlias = list[Point]
 
 
 def emit_nest(f: Function, memory: Memory, group: Group, vector: Vector) -> None:
-    """A long nest is a function, which equal nests share. Each stage of a step repeats them."""
+    """A long nest becomes a function, so that equal ones, as in a step's stages, share code."""
     if 0 in (size for axis, size in enumerate(group.space) if axis not in group.reduced):
         return
     views = [*group.loads, *group.stores]
