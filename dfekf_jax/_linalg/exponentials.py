@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._compile.loop import loop
+from .._runtime.masking import select
 from .arrays import Matrix, Vector, beside, identity, matmul, matvec
 from .triangular import triangularise
 
@@ -58,8 +58,7 @@ def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...
 
     def twice(parts: Exponentials, active: Array) -> Exponentials:
         """Two doublings share a triangularisation, which is their dearest part."""
-        doubled = parts.doubled().doubled().triangularised()
-        return jax.tree.map(lambda new, old: jnp.where(active, new, old), doubled, parts)
+        return select(active, parts.doubled().doubled().triangularised(), parts)
 
     def turn(left: Array, parts: Exponentials) -> tuple[Array, Exponentials, Array, Array]:
         return left - 2, twice(parts, left > 0), left > 0, (left > 0).any()

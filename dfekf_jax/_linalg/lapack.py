@@ -15,11 +15,11 @@ def _cholesky(cov: Array) -> Array:
     return lax.linalg.cholesky(cov.T, symmetrize_input=False)
 
 
-def _invert(lower: Array) -> Array:
+def inverse_of_one(lower: Array) -> Array:
     return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
-cholesky, invert_lower = each_run(_cholesky), each_run(_invert)
+cholesky, invert_lower = each_run(_cholesky), each_run(inverse_of_one)
 
 
 @each_run
@@ -36,7 +36,7 @@ def factorise(a: Array, *, definite: int, whole: bool) -> tuple[Array, ...]:
 
     def through_product() -> tuple[Array, ...]:
         lower = _cholesky(cov)
-        inverse = _invert(lower)
+        inverse = inverse_of_one(lower)
         return lower, jnp.matmul(inverse, a, precision="highest"), inverse
 
     count = 3 if whole else 1
@@ -55,5 +55,5 @@ def _householder(a: Array, definite: int) -> tuple[Array, Array, Array]:
     lengths = jnp.linalg.norm(a, axis=1) * (np.arange(size) >= definite)
     firm = jnp.diag(lower) > negligible(a.dtype) * lengths
     kept = firm[:, None] & firm
-    inverse = _invert(jnp.where(kept, lower, jnp.eye(size, dtype=a.dtype))) * kept
+    inverse = inverse_of_one(jnp.where(kept, lower, jnp.eye(size, dtype=a.dtype))) * kept
     return lower, (q[:width] * signs).T, inverse

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from .._compile.tracing import vary_like
 from .arrays import (
@@ -26,6 +25,7 @@ from .kernels import (
     is_small,
     with_derivative,
 )
+from .lapack import inverse_of_one
 from .triangular import factorise
 
 _MAX_SWEEPS = 30
@@ -109,9 +109,12 @@ def _moore_penrose_jvp(a: Matrix, da: Matrix) -> tuple[Matrix, Matrix]:
 @with_derivative(_moore_penrose_jvp)
 @each_run
 def _moore_penrose(a: jax.Array) -> jax.Array:
-    """By the SVD, or the inverse of a triangular `a` if its norm shows that none would be cut."""
+    """By the SVD, or as `A⁻¹` if `A` is lower triangular and no singular value would be cut.
+
+    That is so if `‖A‖ ‖A⁻¹‖ < 1 / tolerance` in the Frobenius norm, which bounds the condition.
+    """
     (screened, poison), tolerance = _screen(a), negligible(a.dtype)
-    inverse = solve_triangular(screened, jnp.eye(len(a), dtype=a.dtype), lower=True)
+    inverse = inverse_of_one(screened)
     is_regular = jnp.sum(a**2) * jnp.sum(inverse**2) < tolerance**-2
     is_regular &= (jnp.triu(a, 1) == 0).all()
     return lax.cond(

@@ -81,7 +81,8 @@ def with_rate_limit(
     """The local error, raised to (ρ h / c)ᵖ times the tolerance in the runs that are `blind`.
 
     ρ is the spectral radius of the drift's Jacobian, and p the error's order. c is the largest
-    |λ h| at which the pair is accurate for x′ = λ x or, for a fast decay, stable.
+    |λ h| at which the pair is accurate for x′ = λ x or, for a fast decay, stable. The finite
+    differences are scaled by `|x| + spread`, a typical size for each state.
 
     A state at rest with no variance shows no error however long the step. Its derivatives with
     respect to the parameters still follow the linearised flow, on which that step is unstable.
@@ -106,8 +107,10 @@ def _fastest_rate(
 ) -> tuple[Array, Flags]:
     """The spectral radius of the drift's Jacobian by power iteration, and if it is a decay's.
 
-    Its product with v is a difference between two points that both lie inwards from x. A response
-    that does not grow with their distance is a jump's or a square root's, and is left out.
+    `J v` is taken as `(f(x + s v⁺) − f(x + s v⁻)) / s`, with `v = v⁺ − v⁻` and small steps `s` that
+    point away from any bound. A row is set to zero unless `4 s` gives about four times the
+    difference, which fails at a jump or the zero of a square root. The radius is the largest of the
+    states' geometric mean growths, each the lesser of those over the last four and six iterations.
     """
     now, x, eps = substep.inside(0), system.maps.clip(x), epsilon(x.dtype)
     spans = system.maps.inwards(x, eps**0.4 * jnp.where(sizes > 0, sizes, 1))

@@ -224,9 +224,8 @@ class Builder:
         region = chosen = self.region
         while (known := self._known.get((region, key))) is None:
             if region in homes or region.parent is None:
-                outer, self.region = self.region, chosen
-                known = self._known[chosen, key] = make()
-                self.region = outer
+                with self.inside(chosen):
+                    known = self._known[chosen, key] = make()
                 break
             if isinstance(region.owner, Loop):
                 chosen = region.parent

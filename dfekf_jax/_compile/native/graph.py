@@ -226,7 +226,7 @@ def regions_of(statement: Statement) -> list[Region]:
 
 
 def _once_each(fn: Callable[[Statement], list[Tensor]]) -> Callable[[Statement], list[Tensor]]:
-    """Every stage asks again. Statements no longer change by the time that the first does."""
+    """Cache the result on each statement. Call it only once the graph is complete."""
     name = fn.__name__
 
     @functools.wraps(fn)

@@ -32,7 +32,7 @@ def emit_nest(f: Function, memory: Memory, group: Group, vector: Vector) -> None
     if 0 in (size for axis, size in enumerate(group.space) if axis not in group.reduced):
         return
     views = [*group.loads, *group.stores]
-    is_fixed = is_static(*group.space) and all(map(_is_fixed, views))
+    is_fixed = is_static(*group.space) and all(map(_has_static_addresses, views))
     if not is_fixed or math.prod(group.space) < _SHARED * vector.lanes:
         return _Nest(f, memory, group, vector).emit()
     inner = Function(f.module)
@@ -42,7 +42,7 @@ def emit_nest(f: Function, memory: Memory, group: Group, vector: Vector) -> None
     f.do(f"call void @{inner.finish_shared(len(pointers))}({arguments})")
 
 
-def _is_fixed(x: Tensor) -> bool:
+def _has_static_addresses(x: Tensor) -> bool:
     """Whether its addresses depend on no symbolic size."""
     steps = [step for index in x.indices for _, step in (*index.terms, *index.offsets)]
     return is_static(*x.node.shape, *steps, *(index.start for index in x.indices))

@@ -58,7 +58,7 @@ def correction(
     linear: Linearisation,
     d: Deviations,
 ) -> Correction:
-    """What `y` would do to the state, where `d` pairs its columns with those of the line."""
+    """The measurement update by `y`, where `d` has the deviations of the state and of `h`."""
     system, seen = rounding.system, ~jnp.isnan(y)
     z, undefined = linear.expected, linear.undefined
     nearest = linear.centre + system.wrap(y - linear.centre) if system.model.angles else y

@@ -1,4 +1,4 @@
-"""The observation as a line through the sigma points, and what a reading does along that line."""
+"""The linearised observation, and the measurement update that follows from it."""
 
 from collections.abc import Callable
 from typing import NamedTuple

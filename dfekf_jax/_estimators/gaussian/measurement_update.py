@@ -135,7 +135,7 @@ class Filter(TimeUpdate[Vector, Update]):
         return Deviations(self.transform.before(root), linear.after, no_noise, self.signs)
 
     def expected_reading(self, belief: Gaussian, now: TimeAndInput) -> tuple[Vector, Matrix]:
-        """Its mean and covariance, as an update would report them."""
+        """The predicted measurement and its covariance: `ẑ` and `Z̄ Z̄ᵀ + R` if it is Gaussian."""
         root, unread = self.form.columns(belief.covariance)[0], jnp.ones((self.system.m, 1), bool)
         linear = self.about(now, belief.mean, root, unread)
         d, mean, unknown = self._paired(root, linear), linear.expected, linear.undefined
