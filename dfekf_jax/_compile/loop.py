@@ -3,6 +3,7 @@
 Each turn first chooses a *move*, such as a step size, and then takes it. Under differentiation the
 moves are constants, and a turn that took none is left out. Reverse mode keeps a few dozen
 checkpoints, and takes the moves between them again, so it costs nothing for turns that never come.
+A loop of one move, the usual case with dense readings, remembers it and takes no turn again.
 """
 
 import dataclasses
@@ -79,6 +80,7 @@ class _Inputs(NamedTuple):
     control: Arrays
     parameters: Arrays  # what `take` closes over
     state: Arrays
+    moves: tuple[Array, Arrays] | None = None  # once the loop has run: their count, and the last
 
 
 def _is_float(array: Array) -> bool:
@@ -102,25 +104,37 @@ class _Loop:
     take: Callable[[Arrays, Arrays, Arrays], Arrays]
     limit: int
 
-    def run(self, inputs: _Inputs) -> Arrays:
-        """The last control and state."""
+    def run(self, inputs: _Inputs, counted: bool = False) -> Arrays:
+        """The last control and state, and if they are `counted`, the leaves of `_Inputs.moves`."""
         arrays, structure = jax.tree.flatten(inputs)
 
         def forwards(arrays: Arrays) -> Arrays:
             x = jax.tree.unflatten(structure, arrays)
-            control, state = lax.while_loop(
-                lambda carry: self.running(carry[0]),
-                lambda carry: self.turn(x, *carry)[:2],
-                (x.control, x.state),
-            )
-            return [*control, *state]
+
+            def turn(carry: tuple) -> tuple:
+                control, state, move, moved = self.turn(x, *carry[:2])
+                if not counted:
+                    return control, state, None
+                count, last = carry[2]
+                last = [jnp.where(moved, new, old) for new, old in zip(move, last, strict=True)]
+                return control, state, (count + moved, last)
+
+            moves = vary_like((jnp.int32(0), self._no_move(x)), x.state) if counted else None
+            start = x.control, x.state, moves
+            return jax.tree.leaves(lax.while_loop(lambda c: self.running(c[0]), turn, start))
 
         def jvp(arrays: Arrays, tangents: Tangents) -> tuple[Arrays, Tangents]:
             x, dx = jax.tree.unflatten(structure, arrays), jax.tree.unflatten(structure, tangents)
-            slopes = self.push(x, _varying(x, dx))
-            return self.run(x), [None] * len(x.control) + [*map(slopes.get, range(len(x.state)))]
+            results, end = self.run(x, counted=True), len(x.control) + len(x.state)
+            slopes = self.push(x._replace(moves=(results[end], results[end + 1 :])), _varying(x, dx))
+            results = results if counted else results[:end]
+            return results, [slopes.get(i - len(x.control)) for i in range(len(results))]
 
         return Operation(forwards, jvp)(arrays)
+
+    def _no_move(self, x: _Inputs) -> Arrays:
+        move = jax.eval_shape(self.turn, x, x.control, x.state)[2]
+        return [jnp.zeros(leaf.shape, leaf.dtype) for leaf in move]
 
     def _take_varying(
         self, x: _Inputs, state: Arrays, move: Arrays
@@ -182,6 +196,7 @@ class _Loop:
 
     def _pull(self, x: _Inputs, moving: tuple[int, ...], cotangents: dict[int, Array]) -> _Varying:
         """Move number `p` is kept at the level of `p`'s trailing zero digits, by its next digit."""
+        assert x.moves is not None
         levels = max(-(-self.limit.bit_length() // _DIGIT_BITS), 1)
 
         def level_of(p: Array) -> Array:
@@ -210,7 +225,7 @@ class _Loop:
             p, _, _, kept = lax.while_loop(
                 lambda c: (c[0] < end) & self.running(c[1]),
                 forwards,
-                (first, *recall(kept, first)[:2], kept),
+                (first + is_single, *recall(kept, first)[:2], kept),
             )
             p, any_move = jnp.maximum(p - 1, 0), p > 0
             _, state, move = recall(kept, p)
@@ -225,11 +240,12 @@ class _Loop:
             stride = jnp.where(level_of(p) > 0, 1 << _DIGIT_BITS * level_of(p), 0)
             return p - stride, p, kept, pulled
 
-        move = jax.eval_shape(self.turn, x, x.control, x.state)[2]
-        start = x.control, x.state, [jnp.zeros(leaf.shape, leaf.dtype) for leaf in move]
+        count, last = x.moves
+        is_single, start = eqxi.unvmap_all(count == 1), (x.control, x.state, last)
         kept = jax.tree.map(lambda a: jnp.broadcast_to(a, (levels * _RADIX, *a.shape)), start)
         sums = {i: jnp.zeros_like(x.parameters[i]) for i in moving}
-        first, end, kept = vary_like((jnp.int32(0), jnp.int32(self.limit), kept), x.state)
+        end = jnp.where(is_single, jnp.int32(1), jnp.int32(self.limit))
+        first, end, kept = vary_like((jnp.int32(0), end, kept), x.state)
         return lax.while_loop(
             lambda c: c[1] > 0, backwards, (first, end, kept, (sums, cotangents))
         )[3]

@@ -86,8 +86,15 @@ def hoist(
 
 def without_derivative(fn: Callable[[], T]) -> T:
     """`stop_gradient(fn())`, but with no tangents traced on the way."""
-    flat, inputs, _, structure = hoist(fn)
-    return jax.tree.unflatten(structure, flat(jax.lax.stop_gradient(inputs)))
+    static: list[Static] = []
+
+    def arrays() -> list:
+        data, rest = separate(fn())
+        static.append(rest)
+        return data
+
+    flat, inputs, _, structure = hoist(arrays)
+    return cast(T, rejoin(structure.unflatten(flat(jax.lax.stop_gradient(inputs))), static[0]))
 
 
 def used_arguments(fn: Callable[..., PyTree], *arguments: PyTree) -> list[bool]:

@@ -60,10 +60,9 @@ def with_swings(
     return error._replace(size=jnp.fmax(error.size, substep.step * swing.max(axis=0)))
 
 
-def unresolved_directions(sigma: SigmaPoints) -> Flags:
+def unresolved_directions(sigma: SigmaPoints, variances: Vector) -> Flags:
     """Whether the sample points leave out a direction, as they do where there is no variance."""
-    eps, variances = epsilon(sigma.mean.dtype), sigma.variances(sigma.root)
-    least = 1e-8 * variances + eps ** (4 / 3) * sigma.mean**2
+    least = 1e-8 * variances + epsilon(sigma.mean.dtype) ** (4 / 3) * sigma.mean**2
     margins = (sigma.root**2 - least[:, None]).max(axis=0)
     return ~((margins > 0) & (variances > least)).all(axis=0)
 

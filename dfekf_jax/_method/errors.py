@@ -1,5 +1,6 @@
 """How much error a step may make. Every scale comes from the estimate, so none is absolute."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +40,21 @@ class Estimate(NamedTuple):
     order: int  # the power of the step that the error goes with
 
 
+class Variances(NamedTuple):
+    """Those of each state, with `S` the factor and `D` what a step adds to its columns."""
+
+    before: Vector  # diag(S Sᵀ)
+    of_change: Vector  # diag(D Dᵀ)
+    carried: Vector  # diag((S + D) (S + D)ᵀ)
+    added: Vector  # by the process noise
+
+    @staticmethod
+    def of(sigma: SigmaPoints, change: Change) -> "Variances":
+        moved = sigma.transform.before(sigma.root) + change.columns
+        of_columns = map(sigma.variances, (sigma.root, change.columns, moved))
+        return Variances(*of_columns, squared_lengths(change.noise))
+
+
 def widening_for(substep: Substep, dtype: np.dtype) -> Array:
     """The tolerance's factor for steps that slide along a discontinuity, and stay rough."""
     return jnp.left_shift(1, substep.discontinuities // DISCONTINUITIES_TO_DOUBLE).astype(dtype)
@@ -47,43 +63,41 @@ def widening_for(substep: Substep, dtype: np.dtype) -> Array:
 def is_across_jump(
     substep: Substep,
     sigma: SigmaPoints,
-    change: Change,
     errors: Vector,
     rounding: Vector,
-    plain_noise: Matrix,
+    deviations: Vector,
+    changes: Callable[[], Vector],
 ) -> Flags:
     """Whether the `errors` of the columns show a point across a jump in the drift from the mean.
 
-    The transform would take that jump for a slope, and magnify it.
+    The transform would take that jump for a slope, and magnify it. `deviations` are those that
+    the step would give without a drift, and `changes` the squared lengths of what the drift adds.
     """
     magnification = sigma.transform.magnification(len(sigma.mean), sigma.mean.dtype)
 
     def is_large() -> Flags:
-        deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain_noise))
         # No slope that a step could follow gives so much error, or so much in so short a time.
         limit = jnp.minimum(2 * _MODEST, 4 * substep.step / substep.interval.length) * deviations
         # Nor may it be rounding, which passes from any state to the others.
         blur = largest(jnp.where(deviations > 0, rounding / deviations, 0))
         limit += _BLUR * magnification * blur * deviations
-        changes = sigma.variances(change.columns) + squared_lengths(change.noise - plain_noise)
-        return largest(errors > jnp.maximum(limit, 2 * _DISCONTINUOUS * jnp.sqrt(changes)))
+        return largest(errors > jnp.maximum(limit, 2 * _DISCONTINUOUS * jnp.sqrt(changes())))
 
     suspected = jnp.asarray((substep.discontinuities > 0) & (magnification > 10))
     return only_where(suspected, is_large, jnp.zeros(errors.shape[1:], bool))
 
 
 def error_norm(
-    substep: Substep, sigma: SigmaPoints, change: Change, estimate: Estimate, tol: float
+    substep: Substep, sigma: SigmaPoints, variances: Variances, estimate: Estimate, tol: float
 ) -> Error:
     """Set a step's error against `tol` standard deviations."""
     in_mean, in_columns, missing, motion, rounding, order = estimate
     n, dtype = len(sigma.mean), sigma.mean.dtype
     magnification = jnp.asarray(sigma.transform.magnification(n, dtype), dtype)
-    added = squared_lengths(change.noise)
-    variances = sigma.variances(sigma.transform.before(sigma.root) + change.columns) + added
-    known, deviations = variances == 0, jnp.sqrt(variances)
+    after = variances.carried + variances.added
+    known, deviations = after == 0, jnp.sqrt(after)
     fraction = substep.step / substep.interval.length
-    renewed = jnp.where(known, 0, added / variances)
+    renewed = jnp.where(known, 0, variances.added / after)
     # Errors pile up over the steps of a long interval, and over a whole run that has no noise.
     memory = jnp.minimum(jnp.maximum(fraction / 4, renewed), 2 * largest(renewed))
     memory = jnp.clip(_STEPS_REMEMBERED * memory, _STRICTEST, 1)
@@ -93,11 +107,11 @@ def error_norm(
     allowed += jnp.where(deviations < digit, digit, 0)
     # From a known start, no step is short enough to be accurate relative to itself.
     lenient = substep.discontinuities > 0
-    fresh = (sigma.variances(sigma.root) == 0) & ((substep.elapsed == 0) | (known & lenient))
+    fresh = (variances.before == 0) & ((substep.elapsed == 0) | (known & lenient))
     allowed = jnp.where(fresh, allowed / fraction, allowed)
 
     rough_mean = in_mean > _DISCONTINUOUS * motion
-    rough_columns = in_columns**2 > _DISCONTINUOUS**2 * sigma.variances(change.columns)
+    rough_columns = in_columns**2 > _DISCONTINUOUS**2 * variances.of_change
     relief = 1 / jnp.clip(widening_for(substep, dtype), 1, jnp.maximum(_MODEST / tol, 1) / memory)
     of_mean = jnp.where(rough_mean, relief, 1) * in_mean - rounding
     of_columns = jnp.where(rough_columns, relief, 1) * in_columns

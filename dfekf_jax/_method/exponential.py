@@ -12,7 +12,7 @@ from .._linalg.arrays import Matrix, Vector, epsilon, identity, matmul, matvec, 
 from .._linalg.exponentials import Exponentials, exponentials
 from .._model.system import System
 from .blind_spots import with_swings
-from .errors import Estimate, error_norm
+from .errors import Estimate, Variances, error_norm
 from .schemes import DEFAULT_TOL, Scheme
 from .substep import Change, Error, SigmaPoints, Substep
 from .transforms import DerivativeFree, Map
@@ -108,7 +108,7 @@ class Exponential(Scheme):
             rounding=substep.step * matvec(jnp.abs(whole.phi1), rounding),
             order=3,
         )
-        error = error_norm(substep, sigma, change, estimate, self.tol)
+        error = error_norm(substep, sigma, Variances.of(sigma, change), estimate, self.tol)
         return change, with_swings(error, system, substep, mean, jnp.sqrt(spread))
 
 

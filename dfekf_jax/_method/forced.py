@@ -12,8 +12,9 @@ from .._compile.tracing import without_derivative
 from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probes, squared_lengths
 from .._model.points import Points
 from .._model.system import System
+from .._runtime.masking import select
 from .blind_spots import unresolved_directions, with_rate_limit, with_swings
-from .errors import Estimate, error_norm, is_across_jump
+from .errors import Estimate, Variances, error_norm, is_across_jump
 from .substep import Change, Error, SigmaPoints, Substep
 from .tableaus import EIGHTH_ORDER, FIFTH_ORDER, EmbeddedPair, Field, flow, flow_with_error
 from .transforms import Map, Transform
@@ -96,18 +97,6 @@ def _under_varying_noise(
     return _flow(pair, substep, field, substep.step, Points.of(x))
 
 
-class _Step(NamedTuple):
-    change: Change  # with the first two terms of the noise
-    third: Matrix
-    plain: Matrix  # the noise, were there no drift
-
-    def unless(self, across_jump: Flags) -> Change:
-        """Points across a jump in the drift tell nothing of its slopes, so those count as zero."""
-        shift, columns, noise = self.change
-        noise = jnp.where(across_jump, self.plain, beside(noise, self.third))
-        return Change(shift, jnp.where(across_jump, 0, columns), noise)
-
-
 def forced_step(
     system: System, substep: Substep, sigma: SigmaPoints, tol: float
 ) -> tuple[Change, Error | None]:
@@ -120,7 +109,6 @@ def forced_step(
     transform, mean, *_ = sigma
     n, scale = len(mean), substep.noise_scale
     pair, start = pair_for(system, transform), system.active_diffusion(substep.inside(0), mean)
-    nothing = jnp.zeros_like(start)
 
     def outcome(place: Map) -> Matrix:
         move = _under_varying_noise if system.constant_g_star is None else _under_constant_noise
@@ -134,20 +122,24 @@ def forced_step(
     centre, differences = sample()
     stacked = transform.moments_and_slopes(centre, differences, n)
     change = Change._make(a[:n] for a in stacked)
-    plain = scale * beside(start, nothing, nothing)
 
     # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
     level, tilt = jnp.split(change.noise, 2, axis=1)
     last = scale * system.active_diffusion(substep.inside(1), mean + change.shift)
     third = (last - level - math.sqrt(3) * tilt) / math.sqrt(5)
 
-    step = _Step(change, third, plain)
-    if substep.across_jump is not None:
-        return step.unless(substep.across_jump), None
-    local = Change._make(a[n:] for a in stacked)
-    arrays = without_derivative(lambda: _error(system, pair, substep, sigma, step, local, tol)[:-1])
-    error = Error(*arrays, pair.error_order)
-    return step.unless(error.across_jump), error
+    across_jump, error, plain = substep.across_jump, None, scale * start
+    if across_jump is None:
+        local = Change._make(a[n:] for a in stacked)
+        error = without_derivative(
+            lambda: _error(system, pair, substep, sigma, change, third, plain, local, tol)
+        )
+        across_jump = error.across_jump
+
+    # Points across a jump in the drift tell nothing of its slopes, so those count as zero.
+    columns, tilt, third = (jnp.where(across_jump, 0, a) for a in (change.columns, tilt, third))
+    noise = beside(jnp.where(across_jump, plain, level), tilt, third)
+    return Change(change.shift, columns, noise), error
 
 
 def _error(
@@ -155,28 +147,39 @@ def _error(
     pair: EmbeddedPair,
     substep: Substep,
     sigma: SigmaPoints,
-    step: _Step,
+    change: Change,
+    third: Matrix,
+    plain: Matrix,
     local: Change,
     tol: float,
 ) -> Error:
-    """The step's error against `tol`, given the embedded formula's estimate of the `local` one."""
-    (change, third, plain), mean = step, sigma.mean
+    """The step's error against `tol`, given the embedded formula's estimate of the `local` one.
+
+    `change` has the first two terms of the noise, and `plain` is the noise were there no drift.
+    """
+    mean, found, missing = sigma.mean, Variances.of(sigma, change), squared_lengths(third)
+    found = found._replace(added=found.added + missing)
+    still = Variances(found.before, jnp.zeros_like(mean), found.before, squared_lengths(plain))
+    deviations = jnp.sqrt(still.before + still.added)
     in_columns = jnp.sqrt(sigma.variances(local.columns) + squared_lengths(local.noise))
     slope, rounding = slope_and_rounding(system, pair, substep, mean)
-    across_jump = is_across_jump(
-        substep, sigma, change, in_columns, rounding, plain[:, : change.noise.shape[1]]
-    )
+
+    def changes() -> Vector:
+        level, tilt = jnp.split(change.noise, 2, axis=1)
+        return found.of_change + squared_lengths(level - plain) + squared_lengths(tilt)
+
+    across_jump = is_across_jump(substep, sigma, in_columns, rounding, deviations, changes)
     estimate = Estimate(
         shift=jnp.abs(local.shift),
         columns=jnp.where(across_jump, 0, in_columns),
-        missing=jnp.where(across_jump, 0, squared_lengths(third)),
+        missing=jnp.where(across_jump, 0, missing),
         motion=jnp.abs(change.shift) + slope,
         rounding=rounding,
         order=pair.error_order,
     )
-    norm = error_norm(substep, sigma, step.unless(across_jump), estimate, tol)
-    blind = unresolved_directions(sigma)
-    deviations = jnp.sqrt(sigma.variances(sigma.root) + squared_lengths(plain))
+    variances = select(across_jump, still[1:], found[1:])
+    norm = error_norm(substep, sigma, Variances(found.before, *variances), estimate, tol)
+    blind = unresolved_directions(sigma, found.before)
     norm = with_rate_limit(norm, blind, system, substep, pair, mean, deviations + slope, tol)
     norm = with_swings(norm, system, substep, mean, deviations)
     return norm._replace(discontinuous=norm.discontinuous | across_jump, across_jump=across_jump)

@@ -8,9 +8,8 @@ from .graph import Loop, Node, Region, reads_of, regions_of, writes_of
 from .schedule import Group, Schedule
 from .storage import Storage
 
-ALIGNMENT = 64
-# A vector's idle lanes may be read from past an array's end: at most 16 of 8 bytes.
-SLACK = 128
+ALIGNMENT, MOST_LANES = 64, 16
+SLACK = 8 * MOST_LANES  # a vector's idle lanes may be read from past an array's end
 
 
 class Lifetime(NamedTuple):

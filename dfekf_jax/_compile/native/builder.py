@@ -36,6 +36,7 @@ from .graph import (
 Operand: TypeAlias = Tensor | float  # a number takes the dtype of the last tensor beside it
 
 _PREDICATES = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "is_finite"})
+_MOST_PIECES = 8  # to which a concatenation of concatenations is expanded, to copy each once
 
 
 class Builder:
@@ -46,6 +47,8 @@ class Builder:
         self._scalars: dict[tuple[np.dtype, bytes], Constant] = {}
         # For each concatenation, its node's axis and the pieces in the node's order of axes.
         self._pieces: dict[Node, tuple[int, list[Tensor]]] = {}
+        # For each copy that a reshape has made, its source and that one's axes in each of its own.
+        self._merged: dict[Node, tuple[Tensor, list[list[int]]]] = {}
 
     @contextlib.contextmanager
     def inside(self, region: Region) -> Iterator[None]:
@@ -165,7 +168,9 @@ class Builder:
             target = views.reindex(
                 merged, x.shape, [views.row_major(x.shape, s) for s in stretches]
             )
-            return self.reshape(self.after(merged, [self.write(target, x)]), shape)
+            merged = self.after(merged, [self.write(target, x)])
+            self._merged[merged.node] = x, stretches
+            return self.reshape(merged, shape)
 
         return self._once(("reshape", x, shape), [x], make)
 
@@ -173,6 +178,8 @@ class Builder:
         size = sum(piece.shape[axis] for piece in pieces)
         shape = (*pieces[0].shape[:axis], size, *pieces[0].shape[axis + 1 :])
         filled = [piece for piece in pieces if piece.shape[axis] != 0] or [pieces[0]]
+        flat = [part for piece in filled for part in self._parts(piece, axis)]
+        filled = flat if 1 < len(filled) <= len(flat) <= _MOST_PIECES else filled
         if len(filled) == 1:
             return filled[0]
 
@@ -196,8 +203,18 @@ class Builder:
 
         return self._once(("concatenate", tuple(filled), axis), filled, make)
 
-    def from_piece(self, x: Tensor) -> Tensor:
-        """x as a view of one piece of a concatenation, if it lies within one."""
+    def _parts(self, x: Tensor, axis: int) -> list[Tensor]:
+        """The pieces of x if it is a whole concatenation along this axis, and otherwise x."""
+        joined, pieces = self._pieces.get(x.node, (0, []))
+        if not (pieces and x.is_whole() and x.axes()[joined] == axis):
+            return [x]
+        shapes = ((*x.shape[:axis], p.shape[joined], *x.shape[axis + 1 :]) for p in pieces)
+        return list(map(views.reindex, pieces, shapes, itertools.repeat(x.indices)))
+
+    def from_source(self, x: Tensor) -> Tensor:
+        """x as a view of what its node was copied from by a reshape or a concatenation, if it can."""
+        if x.node in self._merged:
+            return views.unmerged(x, *self._merged[x.node]) or x
         if x.node not in self._pieces:
             return x
         axis, pieces = self._pieces[x.node]
@@ -211,7 +228,7 @@ class Builder:
             if start <= low <= high < start + piece.shape[axis]:
                 positions = list(x.indices)
                 positions[axis] = index._replace(start=index.start - start)
-                return self.from_piece(views.reindex(piece, x.shape, positions))
+                return self.from_source(views.reindex(piece, x.shape, positions))
             start += piece.shape[axis]
         return x
 

@@ -7,15 +7,15 @@ becomes the contiguous axis of the arrays that it is the first to touch.
 import math
 from typing import NamedTuple
 
+from .arena import MOST_LANES
+from .elementary import VECTOR_FUNCTIONS
 from .graph import Buffer, Empty, Iota, Loop, Map, Node, Reduce, Region, Shape, Tensor, is_static
 from .schedule import Group, Schedule
 from .storage import Storage
 
 # In instructions. A symbolic length counts as `_LONG`.
 _ACROSS_LANES, _EACH_LANE, _LONG = 6, 2, 64
-_SLOW = {"div": 4, "sqrt": 4, "threefry": 60} | dict.fromkeys(
-    ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "tan", "pow", "erf_inv"), 20
-)
+_SLOW = {"div": 4, "sqrt": 4, "threefry": 60} | dict.fromkeys(VECTOR_FUNCTIONS, 20)
 _MOST_PADDED = 4096  # elements: larger arrays would waste memory
 
 
@@ -69,8 +69,11 @@ class Layout:
             s.dtype for s in group.statements if isinstance(s, Map)
         ]
         most = self._bytes // max((d.itemsize for d in dtypes if d.kind == "f"), default=4)
+        # An elementary function is a long chain of dependent instructions, so it takes two at once.
+        has_chain = any(isinstance(s, Map) and s.op in VECTOR_FUNCTIONS for s in group.statements)
+        double = min(2 * most, MOST_LANES) if has_chain else most
         choices = [Vector(None, 1)] + [
-            Vector(axis, _lanes(size, most))
+            Vector(axis, _lanes(size, double if size >= _LONG else most))
             for axis, size in reversed(list(enumerate(group.space)))
             if is_static(size) and size and all(_is_distinct(x, axis) for x in group.stores)
         ]

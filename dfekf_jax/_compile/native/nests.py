@@ -21,6 +21,8 @@ from .schedule import Group
 _UNROLLED = 12  # how many statements a nest may grow to by unrolling
 _LARGE = 512  # from this many passes, a reduction is worth a tile of `_TILE` results
 _TILE = 2, 6
+# Each term of a sum waits for the last. From this many, up to so many sums run side by side.
+_CHAIN, _CHAINS = 7, 4
 _SHARED = 256  # from this many passes, the cost of a call does not show
 _LONG_SUM = 64  # a longer sum of float32 is accumulated in float64
 
@@ -71,6 +73,11 @@ class _Nest:
         if self.reduced and _LARGE <= math.prod(passes.values()) < math.inf:
             unrolled |= dict(zip(reversed(self.kept), _TILE, strict=False))
             return unrolled
+        rows = [axis for axis in self.kept if 1 < passes[axis] < math.inf]
+        if rows and len(self.group.statements) <= _UNROLLED // 2:
+            if math.prod(passes[axis] for axis in self.reduced) >= _CHAIN:
+                count = int(passes[rows[-1]])
+                return unrolled | {rows[-1]: -(-count // -(-count // _CHAINS))}
         budget = _UNROLLED // len(self.group.statements)
         for axis in reversed(self.kept + self.reduced):
             if passes[axis] > max(budget, 1):

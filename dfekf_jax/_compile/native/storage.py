@@ -1,10 +1,13 @@
 """Drops the statements that no result needs, and finds which nodes can share their memory."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
+from typing import cast
 
 from .graph import (
     Alias,
+    Branch,
     Buffer,
     Empty,
     Map,
@@ -39,6 +42,7 @@ class Storage:
 def simplify(program: Region, results: Sequence[Write]) -> Storage:
     """Leave only what the results need, without copies where memory can be changed in place."""
     _keep(program, _needed(results))
+    _move_into_branches(program)
     storage, statements = Storage(), statements_in(program)
     last_reader = {read.node: s for s in statements for read in reads_of(s)}
     dropped: set[Statement] = set()
@@ -87,6 +91,28 @@ def _needed(results: Sequence[Write]) -> set[Node | Statement]:
             if item.region.owner:
                 pending.append(item.region.owner)
     return needed
+
+
+def _move_into_branches(program: Region) -> None:
+    """Compute a value that only one case of a branch reads in that case."""
+    # For each node, the regions that hold all of its readers, from the program inwards.
+    around_readers: dict[Node, list[Region]] = {}
+    for s in reversed(statements_in(program)):
+        is_pure = isinstance(s, Reduce) or (isinstance(s, Map) and s.op not in ("copy", "move"))
+        if is_pure:
+            inner = around_readers[cast(Node, s)][len(_nesting(s.region)) :]
+            if cases := list(itertools.takewhile(lambda r: isinstance(r.owner, Branch), inner)):
+                s.region.statements.remove(s)
+                s.region = cases[-1]
+                s.region.statements.insert(0, s)
+        own = _nesting(s.region)
+        for read in reads_of(s):
+            if (others := around_readers.setdefault(read.node, own)) != own:
+                around_readers[read.node] = [a for a, b in zip(own, others, strict=False) if a is b]
+
+
+def _nesting(region: Region) -> list[Region]:
+    return [*_nesting(region.parent), region] if region.parent else [region]
 
 
 def _keep(region: Region, kept: set[Node | Statement] | set[Statement]) -> None:

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from .graph import Index, Node, Shape, Size, Tensor, along, along_each
+from .graph import Index, Node, Shape, Size, Tensor, along, along_each, is_static
 
 Indices = tuple[Index, ...]
 
@@ -124,3 +124,23 @@ def reshaped(x: Tensor, shape: Shape) -> Tensor | None:
             return None
         positions[old[0]] = row_major(shape, new)
     return reindex(x, shape, positions)
+
+
+def unmerged(x: Tensor, source: Tensor, stretches: list[list[int]]) -> Tensor | None:
+    """x as a view of `source`, where each axis of x's node merges a stretch of that one's axes.
+
+    A diagonal is such a view. It is None if counting along x would carry from one axis to the next.
+    """
+    positions = [Index()] * len(source.shape)
+    for index, axes in zip(x.indices, stretches, strict=True):
+        sizes, numbers = [source.shape[a] for a in axes], [index.start, *dict(index.terms).values()]
+        counts = [x.shape[a] for a, _ in index.terms]
+        if index.offsets or not is_static(*sizes, *numbers, *counts) or min(numbers) < 0:
+            return None
+        for axis, size in zip(axes[::-1], sizes[::-1], strict=True):
+            (start, *steps), numbers = [n % size for n in numbers], [n // size for n in numbers]
+            if start + sum(s * (count - 1) for s, count in zip(steps, counts, strict=True)) >= size:
+                return None
+            terms = ((a, step) for (a, _), step in zip(index.terms, steps, strict=True) if step)
+            positions[axis] = Index(start, tuple(terms))
+    return reindex(source, x.shape, positions)

@@ -50,7 +50,7 @@ def _window(
 def _read(b: Builder, view: Tensor) -> Tensor:
     """The values now, so that the array is free to be changed in place."""
     has_offsets = any(index.offsets for index in view.indices)
-    return b.map("move", view) if has_offsets else b.from_piece(view)
+    return b.map("move", view) if has_offsets else b.from_source(view)
 
 
 def _block(b: Builder, x: Tensor, shape: Shape, starts: Sequence[Tensor]) -> Tensor:
@@ -78,7 +78,7 @@ def _indexed(
     spanned = [axis for axis in range(len(x.shape)) if axis not in dropped + x_batch]
     axes = dict(zip(spanned, window_axes, strict=True))
     axes |= {axis: batch_axes[k] for axis, k in zip(x_batch, indices_batch, strict=True)}
-    columns = (b.from_piece(views.pick(indices, len(batch_axes), k)) for k in range(len(indexed)))
+    columns = (b.from_source(views.pick(indices, len(batch_axes), k)) for k in range(len(indexed)))
     starts = [views.broadcast(column, shape, batch_axes) for column in columns]
     return _window(b, x, shape, axes, dict(zip(indexed, starts, strict=True)))
 

@@ -33,7 +33,7 @@ def _hashed(b: Builder, keys: Tensor, shape: Shape) -> Tensor:
 @rule("random_wrap")
 def _wrap(c: Context, words: Tensor, **_: object) -> Tensor:
     axis = len(words.shape) - 1
-    return _joined(c.b, *(c.b.from_piece(views.pick(words, axis, k)) for k in (0, 1)))
+    return _joined(c.b, *(c.b.from_source(views.pick(words, axis, k)) for k in (0, 1)))
 
 
 @rule("random_unwrap")

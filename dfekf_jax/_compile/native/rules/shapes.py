@@ -69,19 +69,19 @@ def _slice(
 ) -> Tensor:
     steps = map(as_size, strides or [1] * len(x.shape))
     positions = map(along, itertools.count(), map(as_size, start_indices), steps)
-    return c.b.from_piece(views.reindex(x, c.shape, list(positions)))
+    return c.b.from_source(views.reindex(x, c.shape, list(positions)))
 
 
 @rule("split")
 def _split(c: Context, x: Tensor, *, sizes: Sequence[Size], axis: int) -> Tensors:
     sizes = list(map(as_size, sizes))
     pieces = zip(itertools.accumulate(sizes, initial=0), sizes, strict=False)
-    return [c.b.from_piece(views.section(x, axis, start, size)) for start, size in pieces]
+    return [c.b.from_source(views.section(x, axis, start, size)) for start, size in pieces]
 
 
 @rule("unstack")
 def _unstack(c: Context, x: Tensor, *, axis: int) -> Tensors:
-    return [c.b.from_piece(views.pick(x, axis, k)) for k in range(x.shape[axis])]
+    return [c.b.from_source(views.pick(x, axis, k)) for k in range(x.shape[axis])]
 
 
 @rule("concatenate")
