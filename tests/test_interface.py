@@ -88,9 +88,9 @@ import dfekf_jax as dk
 dk.paper.methods()
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
-print("matplotlib" in sys.modules, "pandas" in sys.modules)
+print(sys.modules.keys() & {"llvmlite", "matplotlib", "optax", "pandas", "rich"})
 """
-    assert python(code).split() == ["False", "False"]
+    assert python(code).split() == ["set()"]
 
 
 def test_the_oracle_is_independent():

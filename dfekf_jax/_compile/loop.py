@@ -126,7 +126,9 @@ class _Loop:
         def jvp(arrays: Arrays, tangents: Tangents) -> tuple[Arrays, Tangents]:
             x, dx = jax.tree.unflatten(structure, arrays), jax.tree.unflatten(structure, tangents)
             results, end = self.run(x, counted=True), len(x.control) + len(x.state)
-            slopes = self.push(x._replace(moves=(results[end], results[end + 1 :])), _varying(x, dx))
+            slopes = self.push(
+                x._replace(moves=(results[end], results[end + 1 :])), _varying(x, dx)
+            )
             results = results if counted else results[:end]
             return results, [slopes.get(i - len(x.control)) for i in range(len(results))]
 

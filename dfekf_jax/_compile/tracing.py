@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state, jaxprs_in_params, subjaxprs
 from jax.interpreters.partial_eval import dce_jaxpr
-from jax.tree_util import PyTreeDef
+from jax.tree_util import PyTreeDef, tree_flatten, tree_leaves
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -20,9 +20,11 @@ T = TypeVar("T")
 # A NumPy array where the values are concrete, and a JAX array where they are traced.
 HostOrTraced: TypeAlias = np.ndarray | Array
 
+_NUMPY, _OTHER_DATA = (np.ndarray, np.generic), (float, jax.Array)
+
 
 def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
 
 
 def is_eager() -> bool:
@@ -38,7 +40,7 @@ def _eager_state() -> object:
 
 def namespace(*values: object) -> ModuleType:
     """NumPy for concrete values, which keeps them in float64 and on the host; otherwise JAX's."""
-    return jnp if is_traced(values) else np
+    return jnp if is_traced(*values) else np
 
 
 class Static(NamedTuple):
@@ -48,18 +50,15 @@ class Static(NamedTuple):
     leaves: tuple[object, ...]
 
 
-def _is_data(leaf: object) -> bool:
-    if isinstance(leaf, (np.ndarray, np.generic)):  # a union would be built anew for each leaf
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, (float, jax.Array))
-
-
 def separate(tree: PyTree) -> tuple[list, Static]:
     """Split a pytree into its arrays and floats, and the rest."""
-    leaves, structure = jax.tree.flatten(tree)
-    data = [leaf if _is_data(leaf) else None for leaf in leaves]
-    rest = tuple(leaf if kept is None else None for leaf, kept in zip(leaves, data, strict=True))
-    return data, Static(structure, rest)
+    data, structure = tree_flatten(tree)
+    rest: list[object] = [None] * len(data)
+    for k, leaf in enumerate(data):
+        is_numpy = isinstance(leaf, _NUMPY)
+        if not (leaf.dtype.kind in "biufc" if is_numpy else isinstance(leaf, _OTHER_DATA)):
+            data[k], rest[k] = None, leaf
+    return data, Static(structure, tuple(rest))
 
 
 def rejoin(data: list, static: Static) -> PyTree:
@@ -151,14 +150,15 @@ def _field_names(kind: type) -> tuple[str, ...]:
 
 def replaced(module: T, **changes: object) -> T:
     """A module with some fields changed. It runs no checks, which would slow an online step."""
-    kind: type = type(module)
-    fields = vars(module) | changes
-    return unchecked(kind, *(fields[name] for name in _field_names(kind)))
+    return with_fields(type(module), vars(module) | changes)
 
 
 def unchecked(kind: type[T], *values: object) -> T:
     """A module from the values of all its fields, likewise."""
+    return with_fields(kind, dict(zip(_field_names(cast(type, kind)), values, strict=True)))
+
+
+def with_fields(kind: type[T], fields: dict[str, object]) -> T:
     module = object.__new__(kind)
-    fields = dict(zip(_field_names(cast(type, kind)), values, strict=True))
     object.__setattr__(module, "__dict__", fields)
     return module

@@ -53,9 +53,6 @@ class _Place(NamedTuple):
         value = read()
         return _Place(read, value, _fingerprint(value))
 
-    def is_current(self) -> bool:
-        return (now := self.read()) is self.value or _fingerprint(now) == self.fingerprint
-
 
 class Watch:
     """The places that can be reached from some functions and objects, and what each holds.
@@ -80,11 +77,18 @@ class Watch:
                 self._add(read, whole=False)
 
     def is_current(self) -> bool:
-        return all(map(_Place.is_current, self._places))
+        return len(self._unchanged()) == len(self._places)
 
     def drop_changed(self) -> None:
         """What tracing itself has changed, such as a counter of calls, is not a constant."""
-        self._places = list(filter(_Place.is_current, self._places))
+        self._places = self._unchanged()
+
+    def _unchanged(self) -> list[_Place]:
+        return [
+            place
+            for place in self._places
+            if (now := place.read()) is place.value or _fingerprint(now) == place.fingerprint
+        ]
 
     def _is_named(self, name: str) -> bool:
         return name in self._names or not (name[:2] == "__" or self._names.isdisjoint(_INDIRECT))

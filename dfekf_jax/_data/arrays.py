@@ -15,6 +15,7 @@ from .._compile.tracing import HostOrTraced, is_traced
 
 Choice = TypeVar("Choice", bound=str)
 _THREEFRY = "threefry2x32"
+_ARRAYS = np.ndarray, jax.Array
 
 
 class SupportsArray(Protocol):
@@ -34,15 +35,14 @@ def default_float() -> np.dtype:
 
 def working_dtype(*values: object) -> np.dtype:
     """The widest precision among the arrays. Python numbers, lists and integers have no say."""
-    declared = [
-        value.dtype
+    sizes = [
+        value.dtype.itemsize
         for value in values
-        if isinstance(value, np.ndarray | jax.Array)
-        and jnp.issubdtype(value.dtype, jnp.floating)
+        if isinstance(value, _ARRAYS)
+        and (value.dtype.kind == "f" or jnp.issubdtype(value.dtype, jnp.floating))
         and not getattr(value, "weak_type", False)
     ]
-    narrow = declared and all(dtype.itemsize <= 4 for dtype in declared)
-    return np.dtype(np.float32) if narrow else default_float()
+    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
 
 
 def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
@@ -52,6 +52,8 @@ def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
     """
     if type(value) is np.ndarray and value.dtype == dtype:
         return value.copy()
+    if isinstance(value, float) and dtype == np.float64:
+        return np.array(value)
     if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
         return jnp.asarray(value, dtype)
     array = _to_numpy(name, value)
@@ -59,8 +61,10 @@ def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
         _refuse_text(name, array)
     if array.dtype.kind in "cmMSU":
         raise ValueError(f"`{name}` must hold real numbers, but its type is {array.dtype}.")
+    if array.dtype == dtype:
+        return array if isinstance(value, jax.Array) else array.copy()
     with np.errstate(over="ignore"):  # what overflows is caught where finite values are required
-        return array.astype(dtype, copy=not isinstance(value, jax.Array))
+        return array.astype(dtype)
 
 
 def _refuse_text(name: str, array: np.ndarray) -> None:
@@ -81,6 +85,8 @@ def _refuse_text(name: str, array: np.ndarray) -> None:
 
 
 def _to_numpy(name: str, value: object) -> np.ndarray:
+    if isinstance(value, jax.Array):
+        return np.asarray(value)
     for label, kind in getattr(getattr(value, "schema", None), "items", tuple)():
         if kind.is_temporal():  # polars would count the days
             raise ValueError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
-from .._compile.tracing import unchecked
+from .._compile.tracing import with_fields
 from .._estimators.protocol import OwnBelief
 from .._estimators.sampling.members import StoredMembers
 from .._linalg.arrays import diagonal
@@ -63,14 +63,11 @@ def formed(name: str) -> property:
 
 def assemble(plain: type[T], sampled: type[T], **fields: PyTree) -> T:
     """A result, of the kind that has `formed` fields if any of them is members' covariance."""
-    scatters = {
-        name: fields.pop(name)
-        for name in list(fields)
-        if isinstance(fields[name], SampleCovariance) and name[0] != "_"
-    }
-    kind, fields = sampled if scatters else plain, fields | {"_scatters": scatters}
-    defaults = _defaults(cast(type, kind))
-    return unchecked(kind, *(fields.get(name, default) for name, default in defaults.items()))
+    scatters = [k for k, v in fields.items() if isinstance(v, SampleCovariance) and k[0] != "_"]
+    if scatters:
+        fields["_scatters"] = {name: fields.pop(name) for name in scatters}
+    kind = sampled if scatters else plain
+    return with_fields(kind, _defaults(cast(type, kind)) | fields)
 
 
 @functools.cache

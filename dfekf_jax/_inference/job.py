@@ -69,7 +69,7 @@ class Setup(NamedTuple):
     @property
     def large(self) -> bool:
         """Whether one run fills a CPU's vector lanes by itself."""
-        return self.method.members is not None or len(self.model.initial_mean) > MAX_ROWS
+        return self.method.members is not None or self.model.initial_mean.shape[0] > MAX_ROWS
 
     @property
     def gaussian(self) -> Method:
@@ -243,12 +243,12 @@ class Job(NamedTuple):
     @property
     def size(self) -> Size:
         """That of one run, with two covariances of each kind for each time."""
-        n, m = self.n, self.m
-        numbers = WORKSPACE * (n + m) * (self.setup.method.members or n + m)
-        numbers += 2 * self.data.timeline.times.shape[1] * (self.held(n) + self.held(m) + n + m)
-        return Size(
-            self.setup.large, numbers * self.setup.dtype.itemsize, self.setup.dtype.itemsize
-        )
+        n, m, itemsize = self.n, self.m, self.setup.dtype.itemsize
+        history = 2 * self.data.timeline.times.shape[1] * (self.held(n) + self.held(m) + n + m)
+        return Size(self.setup.large, (self._workspace(n + m) + history) * itemsize, itemsize)
+
+    def _workspace(self, rows: int) -> int:
+        return WORKSPACE * rows * (self.setup.method.members or rows)
 
     def held(self, size: int) -> int:
         """How many numbers a result holds for one covariance of this size."""
@@ -256,19 +256,17 @@ class Job(NamedTuple):
 
     def check_memory(self, numbers: int, remedy: str, **causes: int) -> None:
         """Refuse the job if it cannot hold this many `numbers` for each time of each run."""
-        runs, count, n = self.runs or 1, self.data.timeline.times.shape[1], self.n
+        runs, count, n, m = self.runs or 1, self.data.timeline.times.shape[1], self.n, self.m
+        members = self.setup.method.members or 0
         sizes = {"`runs`" if self.data.ys is None else "runs in `ys`": runs, "`times`": count}
         sizes |= {f"`{name}`": size for name, size in causes.items()}
-        sizes |= {STATE_CAUSE: n, "components in `ys`": self.m}
-        members = self.setup.method.members or 0
-        sizes["members in `count`"] = members
-        size = runs * (count * numbers + members * n)
-        size += WORKSPACE * (n + self.m) * (members or n + self.m)
+        sizes |= {STATE_CAUSE: n, "components in `ys`": m, "members in `count`": members}
+        size = runs * (count * numbers + members * n) + self._workspace(n + m)
         check_memory(size * self.setup.dtype.itemsize, sizes, remedy)
 
     @property
     def n(self) -> int:
-        return len(self.setup.model.initial_mean)
+        return self.setup.model.initial_mean.shape[0]
 
     @property
     def m(self) -> int:

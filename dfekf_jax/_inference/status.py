@@ -34,7 +34,7 @@ def raise_on_failure(value: T, status: Array, failed_at: Array, method: BaseMeth
     """Raise now, or return `value` tied to a check that raises when the program runs."""
     if is_traced(status):
         return _checked_when_run(value, status, method)
-    failures = np.flatnonzero(np.asarray(status))
+    failures = np.asarray(status).ravel().nonzero()[0]
     if failures.size:
         run = failures[0]
         cause = Status(int(np.ravel(status)[run]))

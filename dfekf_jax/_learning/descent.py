@@ -5,12 +5,12 @@ are preconditioned by the Hessian.
 """
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PyTree
 
 from .._data.arrays import default_float
@@ -22,6 +22,16 @@ from .problem import Loss, Share
 # Step control and float32 leave the loss rough by this much, though its gradient is smooth.
 _ROUGHNESS = 1e-3
 _MEMORY = 30
+
+
+class Optimiser(Protocol):
+    """One of Optax's, such as `optax.adam(0.1)`. That library is imported only when one is used."""
+
+    @property
+    def init(self) -> Callable[[Array], PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
 
 
 def line_search(
@@ -121,13 +131,15 @@ def lbfgs(
 
 @compiled
 def _update(
-    optimiser: optax.GradientTransformation,
-    state: optax.OptState,
+    optimiser: Optimiser,
+    state: PyTree,
     point: tuple[Array, Array, Array],
     problem: Loss,
     memory: PyTree,
     logs: Array,
 ) -> tuple:
+    import optax
+
     def value(z: Array) -> Array:
         values = jnp.where(logs, jnp.exp(jnp.where(logs, z, 0)), z)
         whole = Share(np.int32(0), np.False_, None, True)
@@ -138,9 +150,7 @@ def _update(
     return update(gradient, state, z, value=total, grad=gradient, value_fn=value)
 
 
-def follow(
-    optimiser: optax.GradientTransformation, objective: Objective, point: Point
-) -> Iterator[Point]:
+def follow(optimiser: Optimiser, objective: Objective, point: Point) -> Iterator[Point]:
     """The points that any Optax optimiser visits, moved into the box."""
     box, state = objective.space.box, optimiser.init(jnp.asarray(point.z))
     state = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
-import optax
 from jaxtyping import PyTree
 
 from .._compile.settings import library_settings
@@ -24,6 +23,7 @@ from .._runtime.progress import progress_bar
 from .checks import check_innovations, check_mesh
 from .coordinates import Coordinates, filled
 from .curvature import unidentified
+from .descent import Optimiser
 from .noisy.objective import NoisyObjective
 from .noisy.search import NoisySearch
 from .noisy.surface import MAX_PARAMETERS
@@ -47,7 +47,7 @@ def fit(
     *,
     positive: PyTree = (),
     log_prior: Callable[[PyTree], Number] | None = None,
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: Optimiser | None = None,
     steps: int = 500,
     stderr: bool | None = None,
     progress: bool = True,
@@ -132,7 +132,7 @@ def _is_only_far(objective: Objective, start: Point) -> bool:
 
 def maximise(
     objective: Objective,
-    optimiser: optax.GradientTransformation | None,
+    optimiser: Optimiser | None,
     steps: int,
     stderr: bool | None,
     progress: bool,

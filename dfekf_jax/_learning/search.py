@@ -3,10 +3,8 @@
 import itertools
 from collections.abc import Callable, Iterator
 
-import optax
-
 from .curvature import Curvature, curvature, sharpened
-from .descent import follow, lbfgs
+from .descent import Optimiser, follow, lbfgs
 from .objective import Objective, Point
 
 # Up to this many parameters, the curvature is cheap enough to guide the search.
@@ -52,7 +50,7 @@ class Search:
         self.point = lowest if lower else self.point
         return lower
 
-    def run(self, optimiser: optax.GradientTransformation | None, measure: bool | None) -> None:
+    def run(self, optimiser: Optimiser | None, measure: bool | None) -> None:
         """If `measure` is None, a large problem is measured only once its search has stalled."""
         objective, count = self.objective, len(self.point.z)
         burst = 20 + 5 * count if count <= _FEW else self.budget

@@ -46,8 +46,11 @@ class Exponentials(NamedTuple):
         return self._replace(noise=triangularise(self.noise, 0)) if self.noise.size else self
 
 
-def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...]:
-    """Those of half of the span and of all of it. `units` are the states' sizes."""
+def exponentials(a: Matrix, g: Matrix, units: Vector, *fractions: float) -> list[Exponentials]:
+    """Those of half of the span, of all of it, and without noise of `fractions` up to a half.
+
+    `units` are the states' sizes.
+    """
     norm = lax.stop_gradient(matvec(jnp.abs(a), units) / units).max(axis=0)
     count = 2 * jnp.ceil(jnp.log2(jnp.where(norm > 1, norm, 1)) / 2) + _FEWEST_DOUBLINGS
     count = jnp.minimum(count, _MOST_DOUBLINGS)
@@ -56,16 +59,19 @@ def exponentials(a: Matrix, g: Matrix, units: Vector) -> tuple[Exponentials, ...
         count < _MOST_DOUBLINGS, jnp.ldexp(jnp.ones_like(count), -count.astype(jnp.int32)), jnp.nan
     )
 
-    def twice(parts: Exponentials, active: Array) -> Exponentials:
+    def twice(spans: list[Exponentials], active: Array) -> list[Exponentials]:
         """Two doublings share a triangularisation, which is their dearest part."""
-        return select(active, parts.doubled().doubled().triangularised(), parts)
+        return select(active, [s.doubled().doubled().triangularised() for s in spans], spans)
 
-    def turn(left: Array, parts: Exponentials) -> tuple[Array, Exponentials, Array, Array]:
-        return left - 2, twice(parts, left > 0), left > 0, (left > 0).any()
+    def turn(left: Array, spans: list[Exponentials]) -> tuple:
+        return left - 2, twice(spans, left > 0), left > 0, (left > 0).any()
 
-    start = _series(a * share, g * jnp.sqrt(share))
-    _, half = loop(lambda left: left > 0, turn, twice, count - 1, start, _MOST_DOUBLINGS // 2)
-    return half, half.doubled().triangularised()
+    start = [_series(a * share, g * jnp.sqrt(share))]
+    start += [_series(a * (2 * fraction * share), g[:, :0]) for fraction in fractions]
+    half, *rest = loop(lambda left: left > 0, turn, twice, count - 1, start, _MOST_DOUBLINGS // 2)[
+        1
+    ]
+    return [half, half.doubled().triangularised(), *rest]
 
 
 def _series(a: Matrix, g: Matrix) -> Exponentials:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg.arrays import Flags, Matrix, Vector, largest, squared_lengths
+from .._linalg.arrays import Flags, Vector, largest, squared_lengths
 from .._runtime.masking import only_where
 from .substep import Change, Error, SigmaPoints, Substep
 
@@ -51,8 +51,8 @@ class Variances(NamedTuple):
     @staticmethod
     def of(sigma: SigmaPoints, change: Change) -> "Variances":
         moved = sigma.transform.before(sigma.root) + change.columns
-        of_columns = map(sigma.variances, (sigma.root, change.columns, moved))
-        return Variances(*of_columns, squared_lengths(change.noise))
+        before, of_change, carried = map(sigma.variances, (sigma.root, change.columns, moved))
+        return Variances(before, of_change, carried, squared_lengths(change.noise))
 
 
 def widening_for(substep: Substep, dtype: np.dtype) -> Array:

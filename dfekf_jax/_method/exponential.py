@@ -71,9 +71,10 @@ class Exponential(Scheme):
         spread = sigma.variances(root) + substep.step * squared_lengths(g)
         linear = _linearise(system, substep, mean, jnp.sqrt(lax.stop_gradient(spread)))
         scaled = substep.step * linear.jacobian
-        half, whole = exponentials(scaled, substep.noise_scale * g, linear.units)
         judged = self.tol is not None and substep.across_jump is None
-        early = exponentials(2 * _EARLY * scaled, g[:, :0], linear.units)[0] if judged else None
+        probed = [_EARLY] if judged else []
+        half, whole, *others = exponentials(scaled, substep.noise_scale * g, linear.units, *probed)
+        early = others[0] if judged else None
 
         def outcome(place: Map) -> Matrix:
             return jnp.concatenate(_krogstad(linear, substep, half, whole, early, place(root)))

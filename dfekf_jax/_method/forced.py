@@ -1,7 +1,6 @@
 """The Runge-Kutta step under `tol`, which carries its noise through the flow."""
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile.tracing import without_derivative
-from .._linalg.arrays import Flags, Matrix, Vector, beside, epsilon, probes, squared_lengths
+from .._linalg.arrays import Matrix, Vector, beside, epsilon, probes, squared_lengths
 from .._model.points import Points
 from .._model.system import System
 from .._runtime.masking import select

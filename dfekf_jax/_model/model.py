@@ -152,8 +152,8 @@ def active_sources(model: Model) -> tuple[int, ...] | None:
     g = model.diffusion
     if callable(g) or is_traced(g) or not g.ndim or np.ndim(entries(model.diffusion_cov)) > 1:
         return None
-    active = np.atleast_2d(np.asarray(g)).any(axis=0)
-    return None if active.all() else tuple(np.flatnonzero(active).tolist()) or (0,)
+    active = np.nonzero(np.asarray(g).reshape(-1, g.shape[-1]).any(axis=0))[0].tolist()
+    return None if len(active) == g.shape[-1] else tuple(active) or (0,)
 
 
 def check_model(name: str, model: object) -> None:

@@ -71,7 +71,8 @@ class System:
             shape = jnp.shape(model.diffusion)
         else:
             diffusion = self._bind("diffusion", lambda g: in_dtype(g, dtype))
-            self._g = jax.jit(self._exact_on_bounds(diffusion))
+            self._unbounded_g = jax.jit(diffusion)
+            self._g = jax.jit(self._exact_on_bounds(self._unbounded_g))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
         self._q_root, self.valid = root(
@@ -89,7 +90,7 @@ class System:
     def reads_time(self) -> bool:
         """Whether the drift or the diffusion uses `t`. A black box is taken to."""
         drift = self._uses(lambda now, x: self.f(now, split(x)))[0]
-        return drift or (self.constant_g_star is None and self._uses(self._g)[0])
+        return drift or (self.constant_g_star is None and self._uses(self._unbounded_g)[0])
 
     @functools.cached_property
     def reads_moment(self) -> bool:

@@ -49,8 +49,8 @@ def watch_of(static: Static) -> Watch:
 
 
 def key_of(fn: Callable, static: Static) -> Hashable:
-    constants = tuple(leaf if leaf is None else _as_key(leaf) for leaf in static.leaves)
-    return fn, static.structure, constants
+    constants = [(k, _as_key(leaf)) for k, leaf in enumerate(static.leaves) if leaf is not None]
+    return fn, static.structure, *constants
 
 
 def _node_data(structure: PyTreeDef) -> Iterator[object]:
@@ -65,7 +65,7 @@ _lock = threading.RLock()
 
 
 def _program(fn: Callable[..., T], static: Static, data: list) -> _Program[T]:
-    key = key_of(fn, static), tuple(getattr(leaf, "shape", ()) for leaf in data)
+    key = key_of(fn, static), *[getattr(leaf, "shape", ()) for leaf in data]
     with _lock:
         program = _programs.pop(key, None)
         if program is None or not program.watch.is_current():
@@ -110,13 +110,13 @@ class Bound(Generic[T]):
         return reraising(self._program.run, [*jax.tree.leaves(first), *kept])
 
 
+def call_compiled(fn: Callable[..., T], *arguments: object) -> T:
+    """Like `jax.jit(fn)(*arguments)`, with arrays and Python floats as data and the rest static."""
+    data, static = separate(arguments)
+    with library_settings():
+        return reraising(_program(fn, static, data).run, data)
+
+
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
-    """Like `jax.jit`, with arrays and Python floats as data and all other leaves static."""
-
-    @functools.wraps(fn)
-    def call(*arguments: object) -> T:
-        data, static = separate(arguments)
-        with library_settings():
-            return reraising(_program(fn, static, data).run, data)
-
-    return call
+    """`call_compiled` as a decorator."""
+    return functools.wraps(fn)(functools.partial(call_compiled, fn))

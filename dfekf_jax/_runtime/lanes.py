@@ -29,7 +29,7 @@ from .blocks import (
     single,
 )
 from .callbacks import reraising
-from .compiling import Bound, compiled
+from .compiling import Bound, call_compiled
 from .devices import (
     Place,
     all_free_devices,
@@ -90,9 +90,9 @@ def _native(size: Size, place: Place, lengths: Lengths | None, waits: bool) -> N
 
 def _call(fn: Callable[..., T], how: Native | None, *arguments: object) -> T:
     if how is None or not how.interruptible:
-        return compiled(fn)(*arguments, how)
+        return call_compiled(fn, *arguments, how)
     with stopping_on_interrupt():
-        return reraising(jax.block_until_ready, compiled(fn)(*arguments, how))
+        return reraising(jax.block_until_ready, call_compiled(fn, *arguments, how))
 
 
 def one_run(
@@ -156,7 +156,7 @@ def many_runs(
             chosen = np.minimum(np.arange(first, first + lanes), runs - 1)
             own = map_own(lambda leaf: leaf[chosen], on_host)
             left = None if count is None else np.int32(count - first)
-            return compiled(block)(own, left, program, lanes)
+            return call_compiled(block, own, left, program, lanes)
 
         return move(in_threads(one, runs, lanes, min(count_cores(), -(-runs // lanes))), place)
 

@@ -6,10 +6,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from .._data.status import Status
 from .._learning.profile import deviations_for
@@ -214,15 +210,20 @@ def describe_causes(counts: dict[Status, int]) -> str:
     return "; ".join(f"{cause.name}: {count}" for cause, count in counts.items())
 
 
-def _as_text(cell: str) -> Text:
-    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in cell))
+def _printable(cell: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in cell)
 
 
 def as_table(headings: list[str], rows: list[list[str]]) -> str:
     """A Markdown table. No cell is read as markup, or cut short."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(*headings, box=box.MARKDOWN)
     for row in rows:
-        table.add_row(*map(_as_text, row))
+        table.add_row(*(Text(_printable(cell)) for cell in row))
     text = io.StringIO()
     Console(file=text, width=10_000, color_system=None, force_jupyter=False).print(table)
     return "\n".join(line for line in text.getvalue().splitlines() if line.strip())

@@ -212,7 +212,7 @@ class Builder:
         return list(map(views.reindex, pieces, shapes, itertools.repeat(x.indices)))
 
     def from_source(self, x: Tensor) -> Tensor:
-        """x as a view of what its node was copied from by a reshape or a concatenation, if it can."""
+        """x as a view of what a reshape or a concatenation copied its node from, if it can be."""
         if x.node in self._merged:
             return views.unmerged(x, *self._merged[x.node]) or x
         if x.node not in self._pieces:

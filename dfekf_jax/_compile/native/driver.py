@@ -4,6 +4,7 @@ A kernel stays loaded while Python holds its `Code` or XLA holds an executable t
 key is a hash of its text, so an executable from JAX's persistent cache finds it in any process.
 """
 
+import _signal  # type: ignore[import-not-found]  # its `getsignal` takes a tenth of `signal`'s time
 import contextlib
 import ctypes
 import functools
@@ -159,7 +160,7 @@ def stopping_on_interrupt() -> Iterator[None]:
     with _lock:
         driver = _driver()
     driver.interrupted.value = 0
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    if _signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
     handler = _set_handler(signal.SIGINT, driver.on_interrupt)

@@ -74,10 +74,10 @@ class _Nest:
             unrolled |= dict(zip(reversed(self.kept), _TILE, strict=False))
             return unrolled
         rows = [axis for axis in self.kept if 1 < passes[axis] < math.inf]
-        if rows and len(self.group.statements) <= _UNROLLED // 2:
-            if math.prod(passes[axis] for axis in self.reduced) >= _CHAIN:
-                count = int(passes[rows[-1]])
-                return unrolled | {rows[-1]: -(-count // -(-count // _CHAINS))}
+        is_chain = math.prod(passes[axis] for axis in self.reduced) >= _CHAIN
+        if is_chain and rows and len(self.group.statements) <= _UNROLLED // 2:
+            count = int(passes[rows[-1]])
+            return unrolled | {rows[-1]: -(-count // -(-count // _CHAINS))}
         budget = _UNROLLED // len(self.group.statements)
         for axis in reversed(self.kept + self.reduced):
             if passes[axis] > max(budget, 1):

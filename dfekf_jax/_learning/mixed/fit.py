@@ -7,7 +7,6 @@ from typing import Literal, Unpack, cast
 
 import jax
 import numpy as np
-import optax
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
@@ -26,6 +25,7 @@ from ..._model.black_box import NoDerivativeError
 from ..._model.model import Model
 from ..._runtime.compiling import compiled
 from ..coordinates import Coordinates, filled
+from ..descent import Optimiser
 from ..fit import check_size, conclude, maximise
 from ..objective import Objective, Point
 from ..problem import Facts, Share, facts_of, refuse_gate
@@ -52,7 +52,7 @@ def fit_mixed(
     approximation: Literal["focei", "laplace"] = "focei",
     positive: PyTree = (),
     log_prior: Callable[[PyTree], Number] | None = None,
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: Optimiser | None = None,
     steps: int = 500,
     stderr: bool | None = None,
     progress: bool = True,

@@ -1,8 +1,8 @@
 """The search with an Ensemble or Particles: in from afar, and then up the noisy top."""
 
 import numpy as np
-import optax
 
+from ..descent import Optimiser
 from ..search import Search
 from .iterated_filtering import PASSES, iterated_filtering
 from .objective import NoisyObjective
@@ -28,7 +28,7 @@ class NoisySearch(Search):
         losses = self.objective.losses(both.repeat(4, axis=0), self.objective.fresh(8))
         return both[np.argmin(np.median(losses.reshape(2, 4), axis=1))], swarm.std(axis=0)
 
-    def run(self, optimiser: optax.GradientTransformation | None, measure: bool | None) -> None:
+    def run(self, optimiser: Optimiser | None, measure: bool | None) -> None:
         objective, spread = self.objective, np.zeros(())
         if objective.is_weighted:
             z, spread = self._iterate()
