@@ -116,6 +116,15 @@ def test_a_drift_that_reads_the_time_takes_sixteen_steps_unless_told_otherwise()
     assert steps(timed, substeps=3) == steps(base(), max_step=0.4) == [0, 3, 3]
 
 
+def test_a_diffusion_within_bounds_takes_sixteen_steps_only_if_it_reads_the_time():
+    def steps(diffusion):
+        model = base(diffusion=diffusion, initial_mean=50, bounds=(0, None))
+        return dk.filter(model, [1, 2], [nan] * 2).substeps.tolist()
+
+    assert steps(lambda t, x, args: 0.01 * jnp.sqrt(x)) == [1, 1]
+    assert steps(lambda t, x, args: 0.01 * jnp.sqrt(x + t)) == [16, 16]
+
+
 def test_a_switch_between_readings():
     for variance in 0, 1e-4:
         model = base(drift=switch, args=0.337, diffusion=0, initial_cov=variance)

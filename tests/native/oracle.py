@@ -19,7 +19,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from dfekf_jax._compile.kernel import Conditions, Kernel
 from dfekf_jax._compile.launch import Launch, all_results
-from dfekf_jax._compile.native import machine, nests
+from dfekf_jax._compile.native import machine, unrolling
 from dfekf_jax._compile.native.compiler import to_source
 
 from .programs import Program
@@ -99,7 +99,7 @@ def traced_once(program, reversible):
 
 def check(seed):
     """These programs are small, so for some seeds every loop nest is made a function."""
-    with mock.patch.object(nests, "_SHARED", 0 if seed % 3 == 0 else nests._SHARED):
+    with mock.patch.object(unrolling, "_SHARED", 0 if seed % 3 == 0 else unrolling._SHARED):
         _check(seed)
 
 

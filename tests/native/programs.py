@@ -200,6 +200,7 @@ def rearrange(p, r):
         lambda: x.transpose(order),
         lambda: x.reshape([x.shape[a] for a in order]),
         lambda: x.ravel(),
+        lambda: x.ravel()[r.randint(0, 2) :: x.shape[-1] + r.randint(1, 2)],
         lambda: jnp.flip(x, axis),
         lambda: x[cut],
         lambda: x[cut],
@@ -219,7 +220,10 @@ def join(p, r):
     x, bits = p.pick(rank=1)
     y, more = p.shaped(x.shape, x.dtype)
     fn = r.choice([jnp.concatenate, jnp.stack] if x.ndim < 4 else [jnp.concatenate])
-    return Value(fn([x, y, x][: r.randint(2, 3)], r.randrange(x.ndim)), max(bits, more))
+    joined = fn([x, y, x][: r.randint(2, 3)], r.randrange(x.ndim))
+    if r.random() < 0.3:
+        joined = jnp.concatenate([joined, jnp.flip(joined)], r.randrange(joined.ndim))
+    return Value(joined, max(bits, more))
 
 
 @step(4)

@@ -43,6 +43,13 @@ TRANSFORMATIONS = {
 }
 
 
+def test_loops_of_one_move_alone_and_beside_others():
+    p, ours, exact = jnp.array([0.3, 1.2]), *map(jax.grad, (looped, scanned))
+    ours, exact = (jax.jit(jax.vmap(fn, (None, 0))) for fn in (ours, exact))
+    for counts in jnp.array([[2, 2], [2, 1], [2, 3]]):
+        close(ours(p, counts), exact(p, counts))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
 def test_derivatives_at_every_depth_of_checkpoints(name):

@@ -34,9 +34,15 @@ def _arithmetic(op: str, for_bool: str) -> Callable[[Value, Value], Value]:
     )
 
 
+def _defined(x: Value) -> Value:
+    """A variable's idle lanes are undefined. As a divisor or a shift, one would spoil them all."""
+    return x.f.value(f"freeze {x}", x.dtype, x.lanes) if x.name.startswith("%") else x
+
+
 def _divide(op: str, a: Value, b: Value) -> Value:
     if a.dtype.kind == "f":
         return a.apply(op, b)
+    a, b = _defined(a), _defined(b)
     by_zero = unsafe = b.apply("eq", 0)
     if a.dtype.kind == "i":
         unsafe = by_zero | (a.apply("eq", np.iinfo(a.dtype).min) & b.apply("eq", -1))
@@ -50,7 +56,7 @@ def _extreme(op: str, a: Value, b: Value) -> Value:
 
 
 def _shift(instruction: str, a: Value, b: Value) -> Value:
-    bits = 8 * a.dtype.itemsize
+    bits, b = 8 * a.dtype.itemsize, _defined(b)
     fits = b.apply("icmp ult", bits)
     shifted = a.apply(instruction, fits.select(b, bits - 1))
     return shifted if instruction == "ashr" else fits.select(shifted, 0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import arena
+from . import arena, unrolling
 from .arena import Lifetime
 from .callbacks import Callback
 from .graph import INDEX, Branch, Call, Loop, Node, Region, Size, Tensor, statements_in
@@ -48,9 +48,10 @@ class Source(NamedTuple):
 
 
 def emit(program: Region, steps: Schedule, storage: Storage, layout: Layout) -> Source:
-    f = Function(Module())
-    memory = Memory(f, storage, layout, arena.lifetimes(program, steps, storage))
-    _Emitter(f, memory, steps, layout).region(program)
+    f, tiles = Function(Module()), unrolling.tiles(steps, layout)
+    variables = unrolling.variables(steps, storage, layout, tiles)
+    memory = Memory(f, storage, layout, arena.lifetimes(program, steps, storage), variables)
+    _Emitter(f, memory, steps, layout, tiles).region(program)
     f.do("ret i64 0\nstopped:\nret i64 1")
     f.finish("run", f"i64 @run({', '.join(f'ptr noalias %{name}' for name in _PARAMETERS)})")
     needs = Needs(memory.sizes, memory.arena_bytes, memory.late)
@@ -60,14 +61,23 @@ def emit(program: Region, steps: Schedule, storage: Storage, layout: Layout) -> 
 
 
 class _Emitter:
-    def __init__(self, f: Function, memory: Memory, steps: Schedule, layout: Layout) -> None:
-        self.f, self.memory, self.steps, self.layout = f, memory, steps, layout
+    def __init__(
+        self,
+        f: Function,
+        memory: Memory,
+        steps: Schedule,
+        layout: Layout,
+        tiles: dict[Group, unrolling.Tile],
+    ) -> None:
+        self.f, self.memory, self.steps, self.layout, self.tiles = f, memory, steps, layout, tiles
 
     def region(self, region: Region) -> None:
         for step in self.steps[region]:
             match step:
                 case Group():
-                    emit_nest(self.f, self.memory, step, self.layout.vectors[step])
+                    emit_nest(
+                        self.f, self.memory, step, self.layout.vectors[step], self.tiles[step]
+                    )
                 case Loop(count=None):
                     self.while_loop(step)
                 case Loop():

@@ -72,6 +72,11 @@ class Tensor(NamedTuple):
                 found |= dict.fromkeys(offset.axes())
         return list(found)
 
+    def has_static_addresses(self) -> bool:
+        """Whether they depend on no symbolic size."""
+        steps = [step for index in self.indices for _, step in (*index.terms, *index.offsets)]
+        return is_static(*self.node.shape, *steps, *(index.start for index in self.indices))
+
     def is_identity(self) -> bool:
         return self.shape == self.node.shape and self.indices == along_each(range(len(self.shape)))
 

@@ -102,12 +102,12 @@ class Value:
         position = k if isinstance(k, Value) else f"i32 {k}"
         return self.f.value(f"insertelement {self}, {element}, {position}", self.dtype, self.lanes)
 
-    def shuffle(self, lanes: Sequence[int]) -> "Value":
-        """These of its lanes. One past the last is zero."""
+    def shuffle(self, lanes: Sequence[int], other: "Value | None" = None) -> "Value":
+        """These of its lanes, after which come those of the `other`, or else zeros."""
         if len(lanes) == 1:
             return self.lane(lanes[0])
         chosen = self.f.vector(lanes, np.dtype(np.int32))
-        text = f"shufflevector {self}, {self.type} zeroinitializer, {chosen}"
+        text = f"shufflevector {self}, {other or f'{self.type} zeroinitializer'}, {chosen}"
         return self.f.value(text, self.dtype, len(lanes))
 
     def splat(self, lanes: int) -> "Value":

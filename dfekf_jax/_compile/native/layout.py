@@ -9,7 +9,20 @@ from typing import NamedTuple
 
 from .arena import MOST_LANES
 from .elementary import VECTOR_FUNCTIONS
-from .graph import Buffer, Empty, Iota, Loop, Map, Node, Reduce, Region, Shape, Tensor, is_static
+from .graph import (
+    Buffer,
+    Empty,
+    Iota,
+    Loop,
+    Map,
+    Node,
+    Reduce,
+    Region,
+    Shape,
+    Size,
+    Tensor,
+    is_static,
+)
 from .schedule import Group, Schedule
 from .storage import Storage
 
@@ -24,6 +37,9 @@ class Vector(NamedTuple):
 
     axis: int | None
     lanes: int
+
+    def width(self, axis: int) -> int:
+        return self.lanes if axis == self.axis else 1
 
 
 class Layout:
@@ -41,15 +57,23 @@ class Layout:
             return owner.order[-1]
         return self._contiguous.get(owner, len(owner.shape) - 1)
 
+    def padded_to(self, owner: Node) -> int:
+        """The lanes of the vectors to which its contiguous axis is filled up, or one."""
+        if not owner.shape or _is_fixed(owner) or not is_static(*owner.shape):
+            return 1
+        row = owner.shape[self.contiguous_axis(owner)]
+        if math.prod(owner.shape) > _MOST_PADDED and row < 32:
+            return 1
+        return _lanes(row, self._bytes // (owner.dtype.itemsize if owner.dtype.kind == "f" else 4))
+
     def padded_shape(self, owner: Node) -> Shape:
-        """With the contiguous axis filled up to whole vectors."""
         shape = list(owner.shape)
-        if shape and not _is_fixed(owner) and is_static(*shape):
-            axis = self.contiguous_axis(owner)
-            if math.prod(shape) <= _MOST_PADDED or shape[axis] >= 32:
-                itemsize = owner.dtype.itemsize if owner.dtype.kind == "f" else 4
-                shape[axis] += -shape[axis] % _lanes(shape[axis], self._bytes // itemsize)
+        if (lanes := self.padded_to(owner)) > 1:
+            shape[self.contiguous_axis(owner)] += -shape[self.contiguous_axis(owner)] % lanes
         return tuple(shape)
+
+    def bytes(self, owner: Node) -> Size:
+        return math.prod(self.padded_shape(owner)) * owner.dtype.itemsize
 
     def order(self, owner: Node) -> list[int]:
         """The axes from the outermost to the contiguous one."""

@@ -1,7 +1,8 @@
 """Where each array lives, and the instructions that load and store a view of it.
 
-Scalars are LLVM's variables. Other arrays are in XLA's buffers, in the block of constants or in
-the arena. Only in the last two may a vector's idle lanes be read, and only padding is overwritten.
+Scalars and some small arrays are LLVM's variables. Other arrays are in XLA's buffers, in the block
+of constants or in the arena. A vector's idle lanes are never read from a buffer of XLA's, and
+overwrite only padding.
 """
 
 import copy
@@ -17,6 +18,7 @@ from .elementwise import is_active
 from .graph import BOOL, INDEX, Buffer, Constant, Iota, Node, Size, Tensor, is_static
 from .ir import Function, Value, type_name
 from .layout import Layout, Vector
+from .registers import Registers
 from .storage import Storage
 
 _BYTE = np.dtype(np.uint8)
@@ -41,6 +43,10 @@ class _Address(NamedTuple):
     step: Size
     spread: Value | None
 
+    def positions(self, count: int) -> list[int]:
+        """Those of the first lanes, if they are fixed."""
+        return [self.constant + lane * self.step for lane in range(count)]
+
 
 class Memory:
     """The addresses of one function's arrays.
@@ -51,10 +57,16 @@ class Memory:
     """
 
     def __init__(
-        self, f: Function, storage: Storage, layout: Layout, lifetimes: dict[Node, Lifetime]
+        self,
+        f: Function,
+        storage: Storage,
+        layout: Layout,
+        lifetimes: dict[Node, Lifetime],
+        variables: set[Node],
     ) -> None:
         self._f, self._storage, self._layout = f, storage, layout
         self._bases: dict[Node, tuple[str, int]] = {}
+        self._registers: dict[Node, Registers] = {}
         self._strides = {owner: layout.strides(owner) for owner in lifetimes}
         self._sizes: dict[Size, Value] = {}
         self.constants = bytearray()
@@ -67,13 +79,20 @@ class Memory:
                 self._add_constant(owner)
             elif not owner.shape:
                 self._bases[owner] = f.at_entry(f"alloca {type_name(_stored(owner.dtype))}"), 0
+            elif owner in variables:
+                size, row = (
+                    math.prod(layout.padded_shape(owner)),
+                    owner.shape[layout.contiguous_axis(owner)],
+                )
+                width = layout.padded_to(owner)
+                self._registers[owner] = Registers(f, _stored(owner.dtype), size, row, width)
             elif not is_static(*owner.shape):
                 offset = self._entry("i64", "%offsets", len(self.late))
                 self._bases[owner] = f.at_entry(f"getelementptr i8, ptr %arena, i64 {offset}"), 0
-                self.late.append((lifetime, self._bytes(owner)))
+                self.late.append((lifetime, layout.bytes(owner)))
             elif not isinstance(owner, Iota):
                 early.append(owner)
-        offsets, self.arena_bytes = arena.place([(lifetimes[a], self._bytes(a)) for a in early])
+        offsets, self.arena_bytes = arena.place([(lifetimes[a], layout.bytes(a)) for a in early])
         self._bases |= {a: ("%arena", offset) for a, offset in zip(early, offsets, strict=True)}
 
     @property
@@ -119,7 +138,10 @@ class Memory:
             text = f"load {type_name(dtype, count)}, ptr {pointer}, align {dtype.itemsize}"
             return f.value(text, dtype, count, pure=False)
 
-        if address.spread is not None:
+        if owner in self._registers:
+            count = lanes if address.step else 1
+            value = self._registers[owner].load(address.positions(min(count, point.active)), count)
+        elif address.spread is not None:
             pointers, mask = self._pointers(owner, address, point)
             zero = f.constant(0, dtype, lanes)
             name = f"llvm.masked.gather.{zero.suffix}.v{lanes}p0"
@@ -146,7 +168,9 @@ class Memory:
         def store(part: Value, lane: int = 0) -> None:
             f.do(f"store {part}, ptr {self._lane_pointer(owner, address, lane)}, align {align}")
 
-        if lanes == 1:
+        if owner in self._registers:
+            self._registers[owner].store(address.positions(min(lanes, point.active)), value)
+        elif lanes == 1:
             store(value)
         elif address.spread is not None:
             pointers, mask = self._pointers(owner, address, point)
@@ -223,9 +247,6 @@ class Memory:
     def _entry(self, kind: str, table: str, position: int) -> str:
         pointer = self._f.at_entry(f"getelementptr {kind}, ptr {table}, i64 {position}")
         return self._f.at_entry(f"load {kind}, ptr {pointer}")
-
-    def _bytes(self, owner: Node) -> Size:
-        return math.prod(self._layout.padded_shape(owner)) * owner.dtype.itemsize
 
     def _add_constant(self, owner: Constant) -> None:
         if owner.shape:

@@ -17,74 +17,33 @@ from .ir import Function, Value
 from .layout import Vector
 from .memory import Memory, Point
 from .schedule import Group
+from .unrolling import Tile, is_function, loop_order, needs_loop
 
-_UNROLLED = 12  # how many statements a nest may grow to by unrolling
-_LARGE = 512  # from this many passes, a reduction is worth a tile of `_TILE` results
-_TILE = 2, 6
-# Each term of a sum waits for the last. From this many, up to so many sums run side by side.
-_CHAIN, _CHAINS = 7, 4
-_SHARED = 256  # from this many passes, the cost of a call does not show
 _LONG_SUM = 64  # a longer sum of float32 is accumulated in float64
 
-Tile: TypeAlias = list[Point]
+Points: TypeAlias = list[Point]
 
 
-def emit_nest(f: Function, memory: Memory, group: Group, vector: Vector) -> None:
-    """A long nest becomes a function, so that equal ones, as in a step's stages, share code."""
+def emit_nest(f: Function, memory: Memory, group: Group, vector: Vector, tile: Tile) -> None:
     if 0 in (size for axis, size in enumerate(group.space) if axis not in group.reduced):
         return
-    views = [*group.loads, *group.stores]
-    is_fixed = is_static(*group.space) and all(map(_has_static_addresses, views))
-    if not is_fixed or math.prod(group.space) < _SHARED * vector.lanes:
-        return _Nest(f, memory, group, vector).emit()
+    if not is_function(group, vector):
+        return _Nest(f, memory, group, vector, tile).emit()
     inner = Function(f.module)
-    addresses, pointers = memory.through_parameters(inner, views)
-    _Nest(inner, addresses, group, vector).emit()
+    addresses, pointers = memory.through_parameters(inner, [*group.loads, *group.stores])
+    _Nest(inner, addresses, group, vector, tile).emit()
     arguments = ", ".join(f"ptr {pointer}" for pointer in pointers)
     f.do(f"call void @{inner.finish_shared(len(pointers))}({arguments})")
 
 
-def _has_static_addresses(x: Tensor) -> bool:
-    """Whether its addresses depend on no symbolic size."""
-    steps = [step for index in x.indices for _, step in (*index.terms, *index.offsets)]
-    return is_static(*x.node.shape, *steps, *(index.start for index in x.indices))
-
-
 class _Nest:
-    def __init__(self, f: Function, memory: Memory, group: Group, vector: Vector) -> None:
+    def __init__(
+        self, f: Function, memory: Memory, group: Group, vector: Vector, tile: Tile
+    ) -> None:
         self.f, self.memory, self.group, self.vector = f, memory, group, vector
-        axes = sorted(range(len(group.space)), key=lambda axis: axis == vector.axis)
-        self.kept = [axis for axis in axes if axis not in group.reduced]
-        self.reduced = [axis for axis in axes if axis in group.reduced]
+        self.unrolled, (self.kept, self.reduced) = tile, loop_order(group, vector)
         self.reductions = [s for s in group.statements if isinstance(s, Reduce)]
         self.stored = {x.node for x in group.stores}
-        self.unrolled = self._unrolling()
-
-    def _width(self, axis: int) -> int:
-        return self.vector.lanes if axis == self.vector.axis else 1
-
-    def _unrolling(self) -> dict[int, int]:
-        """How many positions, or vectors, a tile has along each axis."""
-        passes = {
-            axis: -(-size // self._width(axis)) if is_static(size) else math.inf
-            for axis, size in enumerate(self.group.space)
-        }
-        unrolled = dict.fromkeys(passes, 1)
-        if self.reduced and _LARGE <= math.prod(passes.values()) < math.inf:
-            unrolled |= dict(zip(reversed(self.kept), _TILE, strict=False))
-            return unrolled
-        rows = [axis for axis in self.kept if 1 < passes[axis] < math.inf]
-        is_chain = math.prod(passes[axis] for axis in self.reduced) >= _CHAIN
-        if is_chain and rows and len(self.group.statements) <= _UNROLLED // 2:
-            count = int(passes[rows[-1]])
-            return unrolled | {rows[-1]: -(-count // -(-count // _CHAINS))}
-        budget = _UNROLLED // len(self.group.statements)
-        for axis in reversed(self.kept + self.reduced):
-            if passes[axis] > max(budget, 1):
-                break
-            unrolled[axis] = max(int(passes[axis]), 1)
-            budget //= unrolled[axis]
-        return unrolled
 
     def emit(self) -> None:
         self._sweep(self.kept, [Point({}, self.vector, self.vector.lanes)], self._tile, [])
@@ -92,14 +51,14 @@ class _Nest:
     def _sweep(
         self,
         axes: list[int],
-        tile: Tile,
-        body: Callable[[Tile, list[Value]], list[Value]],
+        tile: Points,
+        body: Callable[[Points, list[Value]], list[Value]],
         values: list[Value],
     ) -> list[Value]:
         """`values = body(tile, values)` for tiles that cover these axes."""
         if not axes:
             return body(tile, values)
-        axis, size, width = axes[0], self.group.space[axes[0]], self._width(axes[0])
+        axis, size, width = axes[0], self.group.space[axes[0]], self.vector.width(axes[0])
         span = self.unrolled[axis] * width
 
         def cover(
@@ -117,7 +76,7 @@ class _Nest:
             return self._sweep(axes[1:], wider, body, values) if wider else values
 
         done = 0
-        if not is_static(size) or size >= 2 * span:
+        if needs_loop(size, span):
             count = self.memory.size(size // span if span > 1 else size)
             values = self.f.repeat(
                 count, lambda i, values: cover(i * span, 0, span, values), values
@@ -127,8 +86,8 @@ class _Nest:
             done = size - size % span
         return cover(None, done, size, values)
 
-    def _tile(self, tile: Tile, _: list[Value]) -> list[Value]:
-        def accumulate(points: Tile, totals: list[Value]) -> list[Value]:
+    def _tile(self, tile: Points, _: list[Value]) -> list[Value]:
+        def accumulate(points: Points, totals: list[Value]) -> list[Value]:
             totals, loaded, each = list(totals), dict[tuple, Value](), len(points) // len(tile)
             for k in sorted(range(len(points)), key=lambda k: k % each):
                 first = k // each * len(self.reductions)
