@@ -92,7 +92,9 @@ def _call(fn: Callable[..., T], how: Native | None, *arguments: object) -> T:
     if how is None or not how.interruptible:
         return call_compiled(fn, *arguments, how)
     with stopping_on_interrupt():
-        return reraising(jax.block_until_ready, call_compiled(fn, *arguments, how))
+        result = call_compiled(fn, *arguments, how)
+        reraising(jax.block_until_ready, jax.tree.leaves(result)[-1:])  # all are ready together
+        return result
 
 
 def one_run(

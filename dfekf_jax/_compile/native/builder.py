@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from . import views
-from .folding import folded
+from .folding import exact_inverse, folded
 from .graph import (
     BOOL,
     INDEX,
@@ -90,6 +90,8 @@ class Builder:
         ]
         if dtype is None:
             dtype = BOOL if op in _PREDICATES else tensors[-1].dtype
+        if op == "div" and (inverse := exact_inverse(tensors[1])):
+            return self.map("mul", tensors[0], inverse)
         simpler = folded(op, tensors, dtype)
         if isinstance(simpler, Tensor):
             return simpler

@@ -1,5 +1,6 @@
 """Elementwise operations whose result is known without running them."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -28,6 +29,15 @@ _EXACT: dict[str, Callable[..., np.generic]] = {
 def known_value(x: Tensor) -> np.generic | None:
     """The scalar that fills x, if it is a constant."""
     return x.node.value.flat[0] if isinstance(x.node, Constant) and not x.indices else None
+
+
+def exact_inverse(x: Tensor) -> float | None:
+    """`1 / x` if x is a moderate power of two, so that a product can stand for a quotient."""
+    value = known_value(x)
+    if value is None or value.dtype.kind != "f":
+        return None
+    mantissa, exponent = math.frexp(value.item())
+    return 1 / value.item() if abs(mantissa) == 0.5 and abs(exponent) < 100 else None
 
 
 def folded(op: str, operands: Sequence[Tensor], dtype: np.dtype) -> Tensor | np.generic | None:
