@@ -56,6 +56,8 @@ def place(arrays: Sequence[tuple[Lifetime, int]], start: int = 0) -> tuple[list[
     for i in sorted(range(len(arrays)), key=lambda i: (arrays[i][0].first, -arrays[i][1])):
         (first, last), size = arrays[i]
         size += -size % ALIGNMENT
+        # Arrays that lie a large power of two apart would evict each other from the cache.
+        size += 3 * ALIGNMENT * (size % 1024 == 0)
         taken, offset = [block for block in taken if block[2] >= first], start
         for low, high, _ in taken:
             if offset + size <= low:
