@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 
@@ -13,8 +14,7 @@ from .timing import machine, race
 METHODS = {"Method()": dk.Method(), "RungeKutta(5)": dk.Method(scheme=dk.RungeKutta(5))}
 
 
-def main() -> None:
-    print(machine())
+def calls() -> dict[str, Callable]:
     p, forms = problems.example1(), dk.paper.methods()
 
     def batch(method: dk.Method, scale: float) -> dk.FilterResult:
@@ -25,16 +25,21 @@ def main() -> None:
         return batch(method, scale).log_likelihood.sum()
 
     plain = {"Method()": dk.Method()} | {name: forms[name] for name in ("2b", "2c")}
-    calls = {
+    found = {
         name: functools.partial(dk.filter_batch, p.model, p.times, p.ys, method)
         for name, method in plain.items()
     }
     for name, method in METHODS.items():
         jitted = jax.jit(functools.partial(batch, method))
         gradient = jax.jit(jax.grad(functools.partial(likelihood, method)))
-        calls[f"{name} under jit"] = functools.partial(jitted, 1.0)
-        calls[f"{name}, gradient"] = functools.partial(gradient, 1.0)
-    for name, time in race(calls).items():
+        found[f"{name} under jit"] = functools.partial(jitted, 1.0)
+        found[f"{name}, gradient"] = functools.partial(gradient, 1.0)
+    return found
+
+
+def main() -> None:
+    print(machine())
+    for name, time in race(calls()).items():
         print(f"{name:26}{1e3 * time:7.1f} ms")
 
 

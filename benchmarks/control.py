@@ -65,6 +65,17 @@ def _model(drift: Callable, g: list, r: float, mean: list, variances: list) -> d
     )
 
 
+LORENZ = (
+    _model(_lorenz, [1, 1, 1], 1, [1, 5, 20], [1, 1, 1]),
+    np.sort(np.random.default_rng(0).uniform(0, 50, 10_000)),
+)
+ROBERTSON = (
+    _model(_robertson, [1e-4, 1e-8, 1e-4], 1e-4, [1, 0, 0], [1e-4, 1e-14, 1e-6]),
+    np.r_[0, np.logspace(-3, 5, 17)],
+)
+FAST_SLOW = _model(_fast_slow, [0.3, 10], 0.01, [2, 0], [0.1, 0.1]), np.arange(41) / 2
+
+
 def _compare(
     title: str,
     model: dk.Model,
@@ -128,11 +139,9 @@ def _compare(
 def main() -> None:
     print(machine())
     _against_sixteen_steps()
-    times = np.sort(np.random.default_rng(0).uniform(0, 50, 10_000))
     _compare(
         "Lorenz-63",
-        _model(_lorenz, [1, 1, 1], 1, [1, 5, 20], [1, 1, 1]),
-        times,
+        *LORENZ,
         {"Method()": dk.Method().scheme},
         {f"cd-dynamax, dt0={step}": {"dt0": step} for step in (0.1, 0.01)},
         oracle="DOP853",
@@ -151,10 +160,8 @@ def main() -> None:
             for rtol in 10.0 ** -np.arange(1, 8)
         }
 
-    robertson = _model(_robertson, [1e-4, 1e-8, 1e-4], 1e-4, [1, 0, 0], [1e-4, 1e-14, 1e-6])
-    _compare("Robertson", robertson, np.r_[0, np.logspace(-3, 5, 17)], schemes, solvers(1e-16))
-    fast_slow = _model(_fast_slow, [0.3, 10], 0.01, [2, 0], [0.1, 0.1])
-    _compare("Fast-slow, rate 1e4", fast_slow, np.arange(41) / 2, schemes, solvers(1e-3))
+    _compare("Robertson", *ROBERTSON, schemes, solvers(1e-16))
+    _compare("Fast-slow, rate 1e4", *FAST_SLOW, schemes, solvers(1e-3))
 
 
 if __name__ == "__main__":

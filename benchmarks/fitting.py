@@ -38,7 +38,7 @@ def _subject(p: jax.Array, dose: float) -> dk.Model:
     )
 
 
-def _subjects() -> list[float]:
+def subjects() -> list[float]:
     """The seconds after each of the twelve fits."""
     table, seconds = np.loadtxt(THEOPHYLLINE, delimiter=",", skiprows=1), []
     begun = time.perf_counter()
@@ -65,7 +65,7 @@ def _relaxing(p: jax.Array) -> dk.Model:
     )
 
 
-def _series(side: str) -> tuple[float, list[float]]:
+def many_series(side: str) -> tuple[float, list[float]]:
     """The seconds for 200 Ornstein-Uhlenbeck series of 200 readings, and the maxima."""
     times = np.cumsum(np.random.default_rng(0).exponential(0.5, 200))
     true = _relaxing(np.array([0.7, 1.3]))
@@ -90,7 +90,7 @@ def _series(side: str) -> tuple[float, list[float]]:
 
 def main() -> None:
     if "--child" in sys.argv:
-        print(json.dumps(_subjects() if sys.argv[-1] == "subjects" else _series(sys.argv[-1])))
+        print(json.dumps(subjects() if sys.argv[-1] == "subjects" else many_series(sys.argv[-1])))
         return
     print(machine())
     if THEOPHYLLINE.exists():

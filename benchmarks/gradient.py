@@ -18,6 +18,8 @@ PARAMS = {
     "observation_cov": jnp.array(0.01),
     "initial_mean": MODEL.initial_mean,
 }
+# The same 150 seconds, read more often: over 1e5 seconds the turn rate would wander off.
+LONG = np.linspace(0, 150, 10**5 + 1)[1:]
 METHODS = {
     "default": dk.Method(),
     "RungeKutta(16)": dk.Method(scheme=dk.RungeKutta(16)),
@@ -26,7 +28,7 @@ METHODS = {
 }
 
 
-def _programs(times: np.ndarray, method: dk.Method) -> tuple:
+def programs(times: np.ndarray, method: dk.Method) -> tuple:
     _, ys = dk.simulate(jax.random.key(0), MODEL, times, dk.RungeKutta(16), start="mean")
 
     def likelihood(params: dict, ys: jax.Array) -> jax.Array:
@@ -38,15 +40,14 @@ def _programs(times: np.ndarray, method: dk.Method) -> tuple:
 
 def main() -> None:
     if "--child" in sys.argv:
-        # The same 150 seconds, read more often: over 1e5 seconds the turn rate would wander off.
-        _, both = _programs(np.linspace(0, 150, 10**5 + 1)[1:], METHODS[sys.argv[-1]])
+        _, both = programs(LONG, METHODS[sys.argv[-1]])
         seconds, result = once(both)
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
         print(json.dumps([seconds, peak_megabytes(), finite]))
         return
     print(machine())
     for name, method in METHODS.items():
-        value, both = race(dict(enumerate(_programs(dk.paper.TIMES, method)))).values()
+        value, both = race(dict(enumerate(programs(dk.paper.TIMES, method)))).values()
         print(
             f"{name:14} value {value * 1e3:5.1f} ms, with gradient {both * 1e3:5.1f} ms: "
             f"{both / value:.1f} passes"

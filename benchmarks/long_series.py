@@ -23,14 +23,14 @@ MODEL = dk.Model(
 METHOD = dk.Method(scheme=dk.RungeKutta(max_step=0.05))
 
 
-def _series(count: int) -> tuple[np.ndarray, np.ndarray]:
+def series(count: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     ys = np.where(rng.random(count) < 0.1, np.nan, 0.1 * rng.normal(size=count))
     return rng.uniform(0.05, 0.15, count).cumsum(), ys
 
 
 def _measure(count: int) -> list[float]:
-    times, ys = _series(count)
+    times, ys = series(count)
     dk.filter(MODEL, times[:10], ys[:10], METHOD)  # what any first call loads is not the series'
     compiling: list[float] = []
     jax.monitoring.register_event_duration_secs_listener(
@@ -55,7 +55,7 @@ def main() -> None:
             f"{count:9,} readings: {seconds:6.3f} s, {growth:4.0f} MB more, "
             f"compiled in {compiling:.2f} s"
         )
-    times, ys = _series(10**4)
+    times, ys = series(10**4)
     gapped = times + 1000 * (np.arange(10**4) > 5000)
     even, gap = race(
         {t[-1]: lambda t=t: dk.filter(MODEL, t, ys, METHOD) for t in (times, gapped)}

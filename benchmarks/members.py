@@ -23,7 +23,7 @@ KEY, MESHES, FINE = jax.random.key(1), (1, 2, 3, 4, 6), 8
 Run = Callable[[jax.Array], tuple]
 
 
-def _ours(kind: type, problem: Problem, count: int, substeps: int | None) -> Run:
+def ours(kind: type, problem: Problem, count: int, substeps: int | None) -> Run:
     scheme = {"scheme": dk.RungeKutta(substeps, quadrature="end")} if substeps else {}
     method = kind(count, key=KEY, **scheme)
 
@@ -125,9 +125,9 @@ def _compare(kind: type, problem: Problem, count: int) -> None:
     def armse(run: Run) -> float:
         return problem.armse(jnp.stack([run(ys)[0] for ys in problem.ys]))
 
-    chosen = {"dfekf-jax, default": (0, _ours(kind, problem, count, None))}
+    chosen = {"dfekf-jax, default": (0, ours(kind, problem, count, None))}
     for name, build in {
-        "dfekf-jax": _ours,
+        "dfekf-jax": ours,
         "cuthbert": _cuthbert,
         "cd-dynamax": _cd_dynamax,
     }.items():
@@ -149,7 +149,7 @@ def main() -> None:
     pendulum = problems.pendulum()
     _compare(dk.Particles, pendulum, 10_000)
     _compare(dk.Ensemble, problems.lorenz96(40), 100)
-    runs = {10**k: _ours(dk.Particles, pendulum, 10**k, 1) for k in range(3, 7)}
+    runs = {10**k: ours(dk.Particles, pendulum, 10**k, 1) for k in range(3, 7)}
     seconds = race({n: functools.partial(run, pendulum.ys[0]) for n, run in runs.items()}, 3)
     print("\nNanoseconds for each particle and reading")
     for count, time in seconds.items():

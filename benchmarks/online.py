@@ -1,6 +1,7 @@
 """A pendulum's plain online steps and `OnlineFilter.add`, every 0.01 s, against FilterPy's UKF."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -29,17 +30,24 @@ def _rk4(x: np.ndarray, h: float) -> np.ndarray:
     return x + h / 6 * (first + 2 * second + 2 * third + _slope(x + h * third))
 
 
-def main() -> None:
-    p = problems.pendulum(STEP)
-    model, rows = p.model, list(zip(p.times, np.asarray(p.ys[0]), strict=True))
-    start, online, clock = dk.init(model), dk.OnlineFilter(model), [0.0]
+def steps(p: problems.Problem) -> dict[str, Callable]:
+    """`predict` and `update` over one run, plain and under `jit`."""
+    rows, start = list(zip(p.times, np.asarray(p.ys[0]), strict=True)), dk.init(p.model)
 
     def step(state: dk.State, t: float, y: np.ndarray) -> dk.State:
-        return dk.update(model, dk.predict(model, state, t), y)[0]
+        return dk.update(p.model, dk.predict(p.model, state, t), y)[0]
 
-    def ours(step: Callable = step) -> list:
+    def run(step: Callable) -> list:
         state = start
         return [np.asarray((state := step(state, t, y)).mean) for t, y in rows]
+
+    return {"plain": partial(run, step), "under one jit": partial(run, jax.jit(step))}
+
+
+def main() -> None:
+    p = problems.pendulum(STEP)
+    rows = list(zip(p.times, np.asarray(p.ys[0]), strict=True))
+    start, online, clock = dk.init(p.model), dk.OnlineFilter(p.model), [0.0]
 
     def live() -> dk.State:
         for t, y in rows:
@@ -58,10 +66,7 @@ def main() -> None:
             means.append(ukf.x)
         return means
 
-    jitted = jax.jit(step)
-    calls = {
-        "plain": ours,
-        "under one jit": lambda: ours(jitted),
+    calls = steps(p) | {
         "OnlineFilter.add": live,
         "FilterPy, Euler": lambda: filterpy(_euler),
         "FilterPy, RK4": lambda: filterpy(_rk4),

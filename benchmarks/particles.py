@@ -25,7 +25,7 @@ def _flows(x: jax.Array, p: dict) -> jax.Array:
     return jnp.array([p["beta"] * x[0] * x[1] / 763, p["gamma"] * x[1]])
 
 
-def _ours(ys: np.ndarray, **scheme: object) -> Callable[[], jax.Array]:
+def ours(ys: np.ndarray, **scheme: object) -> Callable[[], jax.Array]:
     model = dk.Model(
         drift=lambda t, x, p: CHANGES @ _flows(x, p),
         diffusion=lambda t, x, p: CHANGES * jnp.sqrt(_flows(x, p)),
@@ -73,8 +73,8 @@ def _pypomp(ys: np.ndarray) -> Callable[[], jax.Array]:
 
 
 CONTENDERS = {
-    "dfekf-jax": lambda ys: _ours(ys, scheme=dk.EulerMaruyama(STEPS)),
-    "dfekf-jax, default scheme": _ours,
+    "dfekf-jax": lambda ys: ours(ys, scheme=dk.EulerMaruyama(STEPS)),
+    "dfekf-jax, default scheme": ours,
     "pypomp": _pypomp,
 }
 

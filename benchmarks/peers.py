@@ -82,12 +82,16 @@ def _refine(name: str, problem: Problem, meshes: tuple[int, ...], converged: flo
     return trials
 
 
+def _seconds(trials: dict[str, Trial], budget: float) -> dict[str, float]:
+    # A short call needs many turns to meet a quiet moment; a long one evens the noise out itself.
+    rounds = round(min(max(budget / sum(trial.seconds for trial in trials.values()), 2), 20))
+    return race({label: trial.call for label, trial in trials.items()}, rounds)
+
+
 def _in_turns(trials: dict[str, list[Trial]]) -> dict[str, list[Trial]]:
     """The trials with their times from one race among them all."""
     every = {f"{name} {t.substeps}": t for name, tried in trials.items() for t in tried}
-    # A short call needs many turns to meet a quiet moment; a long one evens the noise out itself.
-    rounds = round(min(max(45 / sum(trial.seconds for trial in every.values()), 2), 20))
-    best = race({label: trial.call for label, trial in every.items()}, rounds)
+    best = _seconds(every, budget=20)
     return {
         name: [t._replace(seconds=best[f"{name} {t.substeps}"]) for t in tried]
         for name, tried in trials.items()
@@ -152,7 +156,7 @@ def _compare(key: str) -> Comparison:
         for name, tried in trials.items()
         if name == PLAIN or all(trial.error < TOLERANCE for trial in tried[-2:])
     }
-    batch = _milliseconds({name: trial.seconds for name, trial in chosen.items()})
+    batch = _milliseconds(_seconds(chosen, budget=30))
     fastest = min(time for name, time in batch.items() if name in OURS)
     columns = {"batch, ms": batch, "relative": {name: t / fastest for name, t in batch.items()}}
     if key == "example1":

@@ -32,7 +32,7 @@ def child(name: str, folder: str) -> None:
     call = CASES[name](readings)
     first, value = once(call)
     times = [once(call)[0]]
-    while sum(times) < 1 and len(times) < 30:
+    while sum(times) < 2:
         times.append(once(call)[0])
     print(json.dumps([first, min(times), peak_megabytes(), float(value)]))
 

@@ -11,19 +11,20 @@ import dfekf_jax as dk
 from .timing import in_fresh_process, machine, once, peak_megabytes
 
 
-def _measure(runs: int) -> list[float]:
-    def study(runs: int) -> dk.Study:
-        return dk.monte_carlo(
-            jax.random.key(0),
-            dk.paper.example1(),
-            dk.paper.TIMES,
-            runs=runs,
-            scheme=dk.RungeKutta(8),
-            start="mean",
-            chunk=500,
-            bound=False,
-        )
+def study(runs: int) -> dk.Study:
+    return dk.monte_carlo(
+        jax.random.key(0),
+        dk.paper.example1(),
+        dk.paper.TIMES,
+        runs=runs,
+        scheme=dk.RungeKutta(8),
+        start="mean",
+        chunk=500,
+        bound=False,
+    )
 
+
+def _measure(runs: int) -> list[float]:
     study(500)  # compiles
     seconds, result = once(lambda: study(runs))
     return [seconds, result.seconds["default"], peak_megabytes()]
