@@ -12,9 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._compile.components import Parts, by_components, join, split
-from .._compile.native.compiler import missing_support
-from .._compile.smoothness import is_smooth
-from .._compile.tracing import Jaxpr, count_operations, primitives_in, used_arguments
 from .._compile.unread import guard
 from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Compact, Matrix, Vector, matmul
@@ -33,11 +30,12 @@ from .maps import Maps, as_state
 from .model import Model, count_sources
 from .noise import Noise, ReadingNoise, Unread, for_all_runs, in_dtype
 from .points import Points, at_means, at_points
+from .traits import Traits
 
 T = TypeVar("T")
 
 
-class System:
+class System(Traits):
     """The equations of a model, as the schemes and estimators use them.
 
     `f` and `h` take one `TimeAndInput` and the parts of one state. All else has the runs last.
@@ -67,12 +65,13 @@ class System:
         self._drift = jax.jit(functools.partial(at_points, self.f))
         self.h = self._within_bounds(by_components("observation", observation))
 
+        self._plain_g = None
         if not callable(model.diffusion):
             shape = jnp.shape(model.diffusion)
         else:
             diffusion = self._bind("diffusion", lambda g: in_dtype(g, dtype))
-            self._unbounded_g = jax.jit(diffusion)
-            self._g = jax.jit(self._exact_on_bounds(self._unbounded_g))
+            self._plain_g = jax.jit(diffusion)
+            self._g = jax.jit(self._exact_on_bounds(self._plain_g))
             shape = self._g.eval_shape(*self._example).shape
         q = count_sources(shape, self.n, model.diffusion_cov)
         self._q_root, self.valid = root(
@@ -85,58 +84,6 @@ class System:
     @functools.cached_property
     def m(self) -> int:
         return len(jax.eval_shape(lambda now, x: join(self.h(now, split(x)), 1), *self._example))
-
-    @functools.cached_property
-    def reads_time(self) -> bool:
-        """Whether the drift or the diffusion uses `t`. A black box is taken to."""
-        drift = self._uses(lambda now, x: self.f(now, split(x)))[0]
-        return drift or (self.constant_g_star is None and self._uses(self._unbounded_g)[0])
-
-    @functools.cached_property
-    def reads_moment(self) -> bool:
-        """Whether the drift uses `t` or the input."""
-        return any(self._uses(lambda now, x: self.f(now, split(x)))[:-1])
-
-    @functools.cached_property
-    def smooth(self) -> bool:
-        """Whether the drift has no branch, step or corner in the state, the time or the input."""
-        return is_smooth(self._traced(self.f))
-
-    @functools.cached_property
-    def drift_operations(self) -> int:
-        return count_operations(self._traced(self.f))
-
-    @property
-    def reading_reads_time(self) -> bool:
-        return self._uses(lambda now, x: self.h(now, split(x)))[0]
-
-    @property
-    def noise_reads_state(self) -> bool:
-        names = (
-            name for name in ("diffusion", "observation_cov") if callable(getattr(self.model, name))
-        )
-        return any(self._uses(self._bind(name, lambda value: value))[-1] for name in names)
-
-    def _uses(self, fn: Callable[[TimeAndInput, Array], PyTree]) -> list[bool]:
-        """Whether the result depends on the time, on the input if any, and on the state."""
-        return used_arguments(fn, *self._example)
-
-    @functools.cached_property
-    def opaque(self) -> bool:
-        """Whether the drift calls a black box."""
-        return "pure_callback" in primitives_in(self._traced(self.f))
-
-    @functools.cached_property
-    def reading_opaque(self) -> bool:
-        return "pure_callback" in primitives_in(self._traced(self.h))
-
-    @property
-    def has_kernel(self) -> bool:
-        """Whether the native back end supports the drift and the observation in a batch."""
-        return not any(missing_support(self._traced(fn), in_batch=True) for fn in (self.f, self.h))
-
-    def _traced(self, fn: Callable[[TimeAndInput, Parts], Parts]) -> Jaxpr:
-        return jax.make_jaxpr(lambda now, x: fn(now, split(x)))(*self._example).jaxpr
 
     def drift(self, now: TimeAndInput, x: Points) -> Points:
         if self.alone is self:
@@ -282,6 +229,13 @@ class System:
                 f"dfekf_jax.Poisson(z), but it returned a {type(dist).__name__}."
             )
         return dist
+
+    @property
+    def noise_reads_state(self) -> bool:
+        names = (
+            name for name in ("diffusion", "observation_cov") if callable(getattr(self.model, name))
+        )
+        return any(self._uses(self._bind(name, lambda value: value))[-1] for name in names)
 
     @property
     def reads_counts(self) -> bool:

@@ -58,6 +58,8 @@ class Filter(TimeUpdate[Vector, Update]):
         super().__init__(system, method)
         self.gate, self.noise = gate, system.reading_noise()
         self.rounding = Rounding(system, self.transform)
+        # Whether to probe `h` for corners and curvature. A black box may refuse the points.
+        self._may_bend = not (system.reading_affine or system.reading_opaque)
         if gate is not None and gate.shape not in ((), (system.m,)):
             raise ValueError(
                 f"`gate` has {len(gate)} probabilities, but a reading has {system.m} components."
@@ -77,7 +79,7 @@ class Filter(TimeUpdate[Vector, Update]):
         """
         root = root if difference_scale is None else root * difference_scale
         observe = functools.partial(self.system.observe, now, unread=unread)
-        if self.transform.counts_rounding and not self.system.reading_opaque:
+        if self.transform.counts_rounding and self._may_bend:
             centre, differences = one_sided_differences(self.transform, observe, mean, root)
         else:
             centre, differences = self.transform.differences(observe, mean, root)
@@ -189,7 +191,7 @@ class Filter(TimeUpdate[Vector, Update]):
         deviation: Vector,
     ) -> Flags:
         """Whether `h` at the updated mean is far beyond anything that its line allows."""
-        if not self.transform.local or linear.rise is not None or self.system.reading_opaque:
+        if not self.transform.local or linear.rise is not None or not self._may_bend:
             return jnp.zeros(1, bool)
         there = self.system.observe(*jax.lax.stop_gradient((now, mean[:, None])))[:, 0]
         moved = jnp.abs(self.system.wrap(there - linear.centre))
