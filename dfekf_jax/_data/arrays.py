@@ -135,11 +135,16 @@ def first_index(mask: np.ndarray) -> str:
 def as_finite(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
     """`as_floats`, refusing concrete values that are missing, infinite or too large for `dtype`."""
     array = as_floats(name, value, dtype)
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+    if isinstance(array, np.ndarray):
+        require_finite(name, array)
+    return array
+
+
+def require_finite(name: str, array: np.ndarray) -> None:
+    if not np.isfinite(array).all():
         bad = ~np.isfinite(array)
         found = "NaN" if np.isnan(array[bad][0]) else f"infinite in {array.dtype}"
         raise ValueError(f"`{name}` must be finite, but {name}{first_index(bad)} is {found}.")
-    return array
 
 
 def as_count(name: str, value: object, least: int = 1) -> int:

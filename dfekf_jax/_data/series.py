@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from .._compile.tracing import HostOrTraced, is_traced, namespace
 from .._runtime.devices import on_cpu
-from .arrays import Number, Numbers, as_finite, as_floats, first_index
+from .arrays import Number, Numbers, as_finite, as_floats, first_index, require_finite
 from .clock import Origin, Times, read_times
 
 T = TypeVar("T")
@@ -114,7 +114,7 @@ def read_schedule(
             f"`{name}` has {np.broadcast_to(times[:, 0], first.shape)[run]}, which is before "
             f"the start (`t0` or the state's time), {start[run]}. Time only runs forward."
         )
-    gaps = gaps.repeat(len(first) // len(gaps), axis=0)
+    gaps = gaps if len(gaps) == len(first) else gaps.repeat(len(first), axis=0)
     return Schedule(start, times, xp.concatenate([first[:, None], gaps], axis=1), origin, padding)
 
 
@@ -139,7 +139,7 @@ def read_clock(
         last = xp.where(xp.isnan(times), 0, index).max(axis=1, keepdims=True)
         times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
     if isinstance(times, np.ndarray):
-        as_finite(name, times, np.float64)
+        require_finite(name, times)
         if (times[..., 1:] < times[..., :-1]).any():
             backwards = np.diff(times, prepend=-np.inf) < 0
             raise ValueError(

@@ -39,7 +39,7 @@ from .devices import (
     on_cpu,
     with_sharding,
 )
-from .limits import count_cores, device_memory
+from .limits import count_cores, device_memory, make_room
 from .native import Native
 from .threads import in_threads, one_blas_thread
 
@@ -107,6 +107,7 @@ def one_run(
 ) -> T:
     """Apply a program that gives one result, which comes without a run axis."""
     how = _native(size, place, lengths, waits)
+    make_room(size.bytes)
     return _call(single, how, *move((data, program), place))
 
 

@@ -1,14 +1,18 @@
 """How many cores and how much memory this process may use, as a container limits them."""
 
+import contextlib
+import ctypes
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import jax
 
 _ROOT = Path("/")
+_MUCH = 2**26  # bytes
 
 
 def _words(path: Path) -> list[str]:
@@ -79,6 +83,16 @@ def check_memory(
             f"With {named}, this call needs {size / 1e9:,.1f} GB, and the process may use "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def make_room(size: float) -> None:
+    """Before a call that needs this many bytes, if that is much, have glibc return what is free.
+
+    It keeps freed results for the thread that allocated them, and XLA may use another next time.
+    """
+    if size > _MUCH and sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # musl has none
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_maps_are_scarce() -> bool:
