@@ -1,6 +1,7 @@
 """This checkout against another revision: python -m benchmarks.release REVISION [CASE ...]
 
-Each case of `cases.py` runs in new processes, in turn for the two. The best of two rounds counts.
+Each case of `cases.py` runs in new processes, one for each. They make their first calls one
+after the other, and then their later ones in turns. The best of two such rounds counts.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from .cases import CASES
-from .timing import machine, once, peak_megabytes
+from .timing import machine, once, peak_megabytes, race_processes, serve
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,10 +32,9 @@ def child(name: str, folder: str) -> None:
 
     call = CASES[name](readings)
     first, value = once(call)
-    times = [once(call)[0]]
-    while sum(times) < 2:
-        times.append(once(call)[0])
-    print(json.dumps([first, min(times), peak_megabytes(), float(value)]))
+    print(json.dumps([first, float(value)]), flush=True)
+    serve(call)
+    print(peak_megabytes())
 
 
 @contextlib.contextmanager
@@ -49,15 +49,32 @@ def checkout(revision: str) -> Iterator[Path]:
         yield Path(folder)
 
 
+def start(tree: Path, module: str, *arguments: object) -> subprocess.Popen:
+    """A benchmark, on the package in that folder."""
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=tree, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
+
+
 def in_tree(tree: Path, module: str, *arguments: str) -> list:
-    """The JSON on the last line that a benchmark prints, run on the package in that folder."""
-    command = [sys.executable, "-m", f"benchmarks.{module}", *arguments]
-    output = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
+    """The JSON on the last line that it prints."""
+    return json.loads(start(tree, module, *arguments).communicate()[0].splitlines()[-1])
 
 
-def measure(tree: Path, name: str, folder: Path) -> list[float]:
-    return in_tree(tree, "release", "--child", name, str(folder)) or measure(tree, name, folder)
+def measure(name: str, folder: Path) -> np.ndarray:
+    """For each of the two: the first call's time, the value, the later calls' time and the peak."""
+    with contextlib.ExitStack() as stack:
+        both, firsts = [], []
+        for tree in ROOT, folder:
+            found = None
+            while found is None:  # the first process only makes the readings
+                process = stack.enter_context(start(tree, "release", "--child", name, folder))
+                found = json.loads(process.stdout.readline())
+            both.append(process)
+            firsts.append(found)
+        later = race_processes(both)
+        return np.column_stack([firsts, later, [float(p.stdout.readline()) for p in both]])
 
 
 def main(revision: str, *names: str) -> None:
@@ -66,8 +83,7 @@ def main(revision: str, *names: str) -> None:
     print("|---" * 7 + "|")
     with checkout(revision) as folder:
         for name in names or CASES:
-            rounds = [[measure(tree, name, folder) for tree in (ROOT, folder)] for _ in range(2)]
-            first, later, peak, value = np.min(rounds, axis=0).T
+            first, value, later, peak = np.min([measure(name, folder) for _ in range(2)], axis=0).T
             print(
                 f"| {name.replace('_', ' ')} | {first[0]:.1f}, {first[1]:.1f} "
                 f"| {first[1] / first[0]:.1f} | {1e3 * later[0]:.3g}, {1e3 * later[1]:.3g} "

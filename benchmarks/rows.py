@@ -6,7 +6,6 @@ side by side, and then time it in turns. Only calls that version 0.1.0 has are h
 
 import contextlib
 import os
-import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,13 +18,11 @@ import numpy as np
 import dfekf_jax as dk
 
 from . import batches, contenders, fitting, gradient, long_series, problems, study, training
-from .release import ROOT, checkout
-from .timing import machine, once, peak_megabytes
+from .release import ROOT, checkout, start
+from .timing import machine, once, peak_megabytes, race_processes, serve
 
 # A row's name, its call, and perhaps a shorter call that compiles the same.
 Rows = Iterator[tuple[str, Callable] | tuple[str, Callable, Callable]]
-
-_SECONDS = 2  # for which a row is raced, if one turn takes less
 
 
 def _mesh(substeps: int | None) -> dk.Method:
@@ -151,33 +148,13 @@ PARTS = {
 
 
 def child(part: str, theophylline: str) -> None:
-    """Names each row once it is compiled, and times it for each line `time` that it then reads."""
+    """Names each row once it is compiled, and then has it raced."""
     fitting.THEOPHYLLINE = Path(theophylline)
     for name, call, *shorter in PARTS[part]():
         once([call, *shorter][-1])
         print(name, flush=True)
-        while input() == "time":
-            times = [once(call)[0]]
-            while sum(times) < 0.05:
-                times.append(once(call)[0])
-            print(min(times), flush=True)
+        serve(call)
     print(f"\n{peak_megabytes()}")
-
-
-def _ask(process: subprocess.Popen, line: str) -> None:
-    print(line, file=process.stdin, flush=True)
-
-
-def _race(processes: list[subprocess.Popen]) -> np.ndarray:
-    turns: list[list[float]] = []
-    while not turns or np.maximum(turns, 0.05).sum() < _SECONDS:
-        turns.append([])
-        for process in processes:
-            _ask(process, "time")
-            turns[-1].append(float(process.stdout.readline()))
-    for process in processes:
-        _ask(process, "next")
-    return np.min(turns, axis=0)
 
 
 def main(revision: str, *parts: str) -> None:
@@ -185,14 +162,11 @@ def main(revision: str, *parts: str) -> None:
     print("\n| Part | Row | ms | Ratio |\n|---|---|---|---|")
     with checkout(revision) as folder:
         for part in parts or PARTS:
-            command = [sys.executable, "-m", __spec__.name, "--child", part, fitting.THEOPHYLLINE]
-            start = partial(
-                subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-            )
+            arguments = "--child", part, fitting.THEOPHYLLINE
             with contextlib.ExitStack() as stack:
-                both = [stack.enter_context(start(cwd=tree)) for tree in (ROOT, folder)]
+                both = [stack.enter_context(start(t, "rows", *arguments)) for t in (ROOT, folder)]
                 while name := min(process.stdout.readline().strip() for process in both):
-                    ours, theirs = 1e3 * _race(both)
+                    ours, theirs = 1e3 * race_processes(both)
                     row = f"| {part} | {name} | {ours:.4g}, {theirs:.4g} | {theirs / ours:.2f} |"
                     print(row, flush=True)
                 ours, theirs = (float(process.stdout.readline()) for process in both)

@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+
+_TURN, _RACE = 0.05, 2  # the least seconds of each, between processes
 
 
 def once(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -55,3 +58,25 @@ def machine() -> str:
         f"device {jax.devices()[0].device_kind}; Python {platform.python_version()}, "
         f"JAX {jax.__version__}"
     )
+
+
+def serve(call: Callable[[], Any]) -> None:
+    """In a process that is raced, time the call for each line `time` that comes."""
+    while input() == "time":
+        times = [once(call)[0]]
+        while sum(times) < _TURN:
+            times.append(once(call)[0])
+        print(min(times), flush=True)
+
+
+def race_processes(processes: list[subprocess.Popen]) -> np.ndarray:
+    """`race` for processes that `serve` a call each."""
+    turns: list[list[float]] = []
+    while not turns or np.maximum(turns, _TURN).sum() < _RACE:
+        turns.append([])
+        for process in processes:
+            print("time", file=process.stdin, flush=True)
+            turns[-1].append(float(process.stdout.readline()))
+    for process in processes:
+        print("next", file=process.stdin, flush=True)
+    return np.min(turns, axis=0)

@@ -108,7 +108,7 @@ def read_schedule(
     gaps, xp = times[:, 1:] - times[:, :-1], namespace(times, start)
     start = xp.where(xp.isnan(start), times[:, 0], start)
     first = times[:, 0] - start
-    if xp is np and (first < 0).any():
+    if xp is np and np.count_nonzero(first < 0):
         run = np.argmax(first < 0)
         raise ValueError(
             f"`{name}` has {np.broadcast_to(times[:, 0], first.shape)[run]}, which is before "
@@ -140,7 +140,7 @@ def read_clock(
         times, padding = xp.take_along_axis(times, xp.minimum(index, last), axis=1), index > last
     if isinstance(times, np.ndarray):
         require_finite(name, times)
-        if (times[..., 1:] < times[..., :-1]).any():
+        if np.count_nonzero(times[..., 1:] < times[..., :-1]):
             backwards = np.diff(times, prepend=-np.inf) < 0
             raise ValueError(
                 f"`{shown}` must be in increasing order, but {shown}{first_index(backwards)} is "
@@ -171,7 +171,7 @@ def read_readings(name: str, given: Numbers, dtype: DTypeLike, *, batch: bool) -
 
 
 def refuse_infinite(name: str, ys: HostOrTraced) -> None:
-    if isinstance(ys, np.ndarray) and np.isinf(ys).any():
+    if isinstance(ys, np.ndarray) and np.count_nonzero(np.isinf(ys)):
         raise ValueError(
             f"`{name}` must be finite or NaN (not measured), but {name}{first_index(np.isinf(ys))} "
             f"is infinite in {ys.dtype}."

@@ -14,7 +14,6 @@ from .._estimators.base import BaseMethod
 from .._estimators.protocol import Gaussian
 from .._estimators.records import Innovation, Update
 from .._estimators.replayed import Replayed
-from .._linalg.arrays import epsilon
 from .._model.bounds import Bounds
 from .._model.system import System
 from .gating import warn_of_lockout
@@ -144,10 +143,11 @@ def warn_of_doubts(method: BaseMethod, diagnostics: PyTree, depth: int = 4) -> b
 
 def warn_of_rounding(setup: Setup, imprecise: ArrayLike = 0.0) -> None:
     """Warn if the transform magnifies rounding too much in general, or for these readings."""
-    n, transform = len(setup.model.initial_mean), setup.method.transform
-    scale = 0.0 if is_traced(transform) else transform.magnification(n, setup.dtype)
+    n, transform = setup.model.initial_mean.shape[0], setup.method.transform
+    scale = 0.0 if is_traced(*vars(transform).values()) else transform.magnification(n, setup.dtype)
     shares = np.asarray(0.0 if is_traced(imprecise) else imprecise)
-    if epsilon(setup.dtype) * scale * n**0.5 > 3e-5 or shares.sum() > 0.1 * shares.size:
+    is_often = np.count_nonzero(shares) and shares.mean() > 0.1
+    if np.finfo(setup.dtype).eps.item() * scale * n**0.5 > 3e-5 or is_often:
         warnings.warn(
             f"Rounding in {setup.dtype} spoils the differences between points at this alpha. "
             "Move the points apart (a lower alpha in DerivativeFree: 30 suits float32), measure "

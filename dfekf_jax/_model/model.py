@@ -152,8 +152,8 @@ def active_sources(model: Model) -> tuple[int, ...] | None:
     g = model.diffusion
     if callable(g) or is_traced(g) or not g.ndim or np.ndim(entries(model.diffusion_cov)) > 1:
         return None
-    active = np.nonzero(np.asarray(g).reshape(-1, g.shape[-1]).any(axis=0))[0].tolist()
-    return None if len(active) == g.shape[-1] else tuple(active) or (0,)
+    columns = np.asarray(g if g.ndim == 1 else np.asarray(g).any(axis=0)).tolist()
+    return None if all(columns) else tuple(k for k, is_on in enumerate(columns) if is_on) or (0,)
 
 
 def check_model(name: str, model: object) -> None:
