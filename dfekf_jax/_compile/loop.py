@@ -242,6 +242,7 @@ class _Loop:
             stride = jnp.where(level_of(p) > 0, 1 << _DIGIT_BITS * level_of(p), 0)
             return p - stride, p, kept, pulled
 
+        # A single move is kept from the start, so `backwards` begins after it and takes no turn.
         count, last = x.moves
         is_single, start = eqxi.unvmap_all(count == 1), (x.control, x.state, last)
         kept = jax.tree.map(lambda a: jnp.broadcast_to(a, (levels * _RADIX, *a.shape)), start)

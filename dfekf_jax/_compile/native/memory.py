@@ -80,11 +80,8 @@ class Memory:
             elif not owner.shape:
                 self._bases[owner] = f.at_entry(f"alloca {type_name(_stored(owner.dtype))}"), 0
             elif owner in variables:
-                size, row = (
-                    math.prod(layout.padded_shape(owner)),
-                    owner.shape[layout.contiguous_axis(owner)],
-                )
-                width = layout.padded_to(owner)
+                size, width = math.prod(layout.padded_shape(owner)), layout.padded_to(owner)
+                row = owner.shape[layout.contiguous_axis(owner)]
                 self._registers[owner] = Registers(f, _stored(owner.dtype), size, row, width)
             elif not is_static(*owner.shape):
                 offset = self._entry("i64", "%offsets", len(self.late))
