@@ -1,6 +1,7 @@
 """The choice between native kernels and XLA."""
 
 import contextlib
+import functools
 import logging
 import os
 from typing import Literal, TypeAlias
@@ -18,7 +19,7 @@ chosen = jax.make_user_context(None)
 def backend(name: Name) -> contextlib.AbstractContextManager[None]:
     """Choose what compiles the calls that this thread makes inside a `with` block.
 
-    The environment variable `DFEKF_BACKEND` sets the default.
+    The environment variable `DFEKF_BACKEND`, as it is at the first call, sets the default.
 
     Args:
         name: `"auto"` runs native kernels on a CPU where they are possible and faster. Where not,
@@ -29,7 +30,12 @@ def backend(name: Name) -> contextlib.AbstractContextManager[None]:
 
 
 def current() -> str:
-    return chosen.value or _checked(os.environ.get("DFEKF_BACKEND") or "auto", "DFEKF_BACKEND")
+    return chosen.value or default()
+
+
+@functools.cache
+def default() -> str:
+    return _checked(os.environ.get("DFEKF_BACKEND") or "auto", "DFEKF_BACKEND")
 
 
 def _checked(name: str, argument: str) -> str:

@@ -101,19 +101,16 @@ class Kernel:
             self._codes[used, target] = driver.load(source, target)
         return self._codes[used, target]
 
-    def on_host(self, arrays: Sequence[np.ndarray]) -> Callable[[list], list[np.ndarray]]:
-        """See `host.bind`. A random key among the arrays is given as its data."""
-        arrays = [
-            a if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key) else a.astype(aval.dtype)
-            for a, aval in zip(arrays, self.types, strict=True)
+    def on_host(self, shapes: Sequence[tuple[int, ...]]) -> host.HostKernel:
+        """For arguments of these shapes. A random key is given as its data, on a further axis."""
+        types = list(zip(shapes, self.types, strict=True))
+        evaluate = self.sizes([shape[: aval.ndim] for shape, aval in types])
+        arguments = [
+            (shape, aval.dtype if isinstance(aval.dtype, np.dtype) else np.dtype(np.uint32))
+            for shape, aval in types
         ]
-        evaluate = self.sizes(
-            [a.shape[: aval.ndim] for a, aval in zip(arrays, self.types, strict=True)]
-        )
-        results = [
-            (tuple(map(evaluate, aval.shape)), np.dtype(aval.dtype)) for aval in self.results
-        ]
-        return host.bind(self.code(tuple(range(len(results)))), evaluate, arrays, results)
+        results = [(tuple(map(evaluate, a.shape)), np.dtype(a.dtype)) for a in self.results]
+        return host.HostKernel(self.code(tuple(range(len(results)))), evaluate, arguments, results)
 
     def sizes(self, shapes: Sequence[Sequence[int]]) -> Callable[[Size], int]:
         """The value of any symbolic size, given the arguments' shapes or any that end in those."""

@@ -77,14 +77,14 @@ class Watch:
                 self._add(read, whole=False)
 
     def is_current(self) -> bool:
-        return len(self._unchanged()) == len(self._places)
+        for read, value, fingerprint in self._places:
+            if (now := read()) is not value and _fingerprint(now) != fingerprint:
+                return False
+        return True
 
     def drop_changed(self) -> None:
         """What tracing itself has changed, such as a counter of calls, is not a constant."""
-        self._places = self._unchanged()
-
-    def _unchanged(self) -> list[_Place]:
-        return [
+        self._places = [
             place
             for place in self._places
             if (now := place.read()) is place.value or _fingerprint(now) == place.fingerprint

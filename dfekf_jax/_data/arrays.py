@@ -15,7 +15,6 @@ from .._compile.tracing import HostOrTraced, is_traced
 
 Choice = TypeVar("Choice", bound=str)
 _THREEFRY = "threefry2x32"
-_ARRAYS = np.ndarray, jax.Array
 
 
 class SupportsArray(Protocol):
@@ -35,14 +34,17 @@ def default_float() -> np.dtype:
 
 def working_dtype(*values: object) -> np.dtype:
     """The widest precision among the arrays. Python numbers, lists and integers have no say."""
-    sizes = [
-        value.dtype.itemsize
-        for value in values
-        if isinstance(value, _ARRAYS)
-        and (value.dtype.kind == "f" or jnp.issubdtype(value.dtype, jnp.floating))
-        and not getattr(value, "weak_type", False)
-    ]
+    dtypes = [dtype for dtype in map(stated_dtype, values) if dtype is not None]
+    sizes = [d.itemsize for d in dtypes if d.kind == "f" or jnp.issubdtype(d, jnp.floating)]
     return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
+
+
+def stated_dtype(value: object) -> np.dtype | None:
+    """That of an array, unless it only stands for a Python number."""
+    if value is None or isinstance(value, np.ndarray):
+        return None if value is None else value.dtype
+    is_stated = isinstance(value, jax.Array) and not getattr(value, "weak_type", False)
+    return value.dtype if is_stated else None  # type: ignore[attr-defined]
 
 
 def as_floats(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:

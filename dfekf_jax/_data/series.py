@@ -3,6 +3,7 @@
 That axis has length one for a single series, and for whatever all runs of a batch share.
 """
 
+import math
 from collections.abc import Sequence, Sized
 from typing import NamedTuple, TypeGuard, TypeVar, cast
 
@@ -33,9 +34,7 @@ class Schedule(NamedTuple):
         times, lengths = self.times, self.lengths
         if dtype != np.float32 or not (isinstance(lengths, np.ndarray) and lengths.any()):
             return False
-        return bool(
-            np.spacing(np.float32(np.abs(times).max())) / 2 > lengths[lengths > 0].mean() / 1000
-        )
+        return is_coarse(np.abs(times).max(), lengths[lengths > 0].mean())
 
     def check_readings(self, ys: HostOrTraced) -> None:
         count = self.times.shape[1]
@@ -47,6 +46,11 @@ class Schedule(NamedTuple):
                 raise ValueError(
                     f"times{first_index(untimed)} is NaN, but `ys` has a reading there."
                 )
+
+
+def is_coarse(time: float, interval: float) -> bool:
+    """Whether float32 rounds times of this size by a thousandth of an interval."""
+    return 0 < interval / 1000 < math.ulp(time) * 2**28  # half its spacing
 
 
 def _is_ragged(value: object) -> TypeGuard[Sequence[Sequence]]:

@@ -10,11 +10,12 @@ from .._data.clock import Times
 from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD
 from .._linalg.sample_covariance import SampleCovariance
+from .checked import required
 from .covariances import assemble, formed, view
 from .job import Data, Job, Setup
 from .options import AnyModel, Gate, Keywords, Models, Options, SeriesKeywords, as_options
 from .passes import forward, report, summary_of
-from .prepare import prepare, reads_counts, required
+from .prepare import prepare, reads_counts
 from .state import Predictive, State, Swept
 
 

@@ -203,7 +203,13 @@ class Job(NamedTuple):
                 with on_xla("members that are shared out among devices"):
                     return one_run(bound, *data, place=self.place)
             return one_run(
-                bound, *data, place=self.place, size=self.size, lengths=lengths, waits=True
+                bound,
+                *data,
+                place=self.place,
+                size=self.size,
+                lengths=lengths,
+                waits=True,
+                parts=() if shared else (*self.setup, program, lengths),
             )
         return many_runs(
             bound,

@@ -22,8 +22,7 @@ from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD
 from .._estimators.sampling.diagnostics import Collapse
 from .._runtime.blocks import Single
-from .._runtime.direct import Direct
-from .live_steps import Sensor
+from .live_steps import Sensor, Step
 from .online import UpdateInfo, as_info, init, predict
 from .options import AnyModel, Gate, Options
 from .passes import warn_of_doubts
@@ -233,7 +232,7 @@ class OnlineFilter:
 
     def _step(
         self, before: _Entry, reading: _Reading, origin: Origin | None
-    ) -> tuple[_Entry, tuple[list, Direct]]:
+    ) -> tuple[_Entry, tuple[list, Step]]:
         t, _, y, u, sensor = reading
         start = t if math.isnan(before.t) else before.t
         carried = u if before.u is None else before.u
@@ -256,17 +255,17 @@ class OnlineFilter:
             known = sensor.program(key) or sensor.compile(
                 key, job.setup._replace(devices=None), job.data._replace(indices=None), now, y
             )
-        program, count, status_at = known
-        found = program.run([*timeline, *before.belief, t, *(() if u is None else (u,)), y])
+        run, structure, count, status_at = known
+        found = run([*timeline, *before.belief, t, *(() if u is None else (u,)), y])
         if status := int(found[status_at]):
             raise FilterError(
                 f"The reading of time {reading.given} failed ({Status(status).name}), so the "
                 f"filter stays as it was. {advice_for(Status(status), self._method)}"
             )
-        entry = _Entry(t, reading, found[count:], program.structure, carried if u is None else u)
-        return entry, (found[:count], program)
+        entry = _Entry(t, reading, found[count:], structure, carried if u is None else u)
+        return entry, (found[:count], known)
 
-    def _info(self, shown: list, program: Direct) -> UpdateInfo:
+    def _info(self, shown: list, program: Step) -> UpdateInfo:
         if len(shown) == 4 and not self._method.members:
             return unchecked(UpdateInfo, *shown, None)
         first, second, _ = program.structure.children()

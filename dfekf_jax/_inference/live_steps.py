@@ -1,11 +1,12 @@
 """One reading of live data as one program: a time update, and a sensor's measurement update."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
 from .._compile.tracing import replaced
@@ -17,13 +18,13 @@ from .._estimators.protocol import Gaussian
 from .._estimators.records import Health
 from .._model.distributions import is_count
 from .._model.switching import Switching
-from .._runtime.blocks import Single
-from .._runtime.direct import Direct
-from .._runtime.lanes import Size, one_run
+from .._runtime.blocks import Program, Single
+from .._runtime.lanes import Size, bound_run, direct_run, one_run
+from .checked import check
 from .job import Data, Setup, data_lengths
 from .online import counts_read, no_reading, time_update, update_belief
 from .options import AnyModel, Gate
-from .prepare import refuse_uncountable, shared_setup
+from .prepare import refuse_uncountable
 from .state import State
 
 
@@ -40,8 +41,26 @@ def _lengths(arguments: tuple) -> tuple:
     return data_lengths(arguments), jax.tree.map(lambda _: "", arguments[1:])
 
 
-class _Step(NamedTuple):
-    program: Direct
+def _on_numpy(
+    program: Program, data: tuple, size: Size
+) -> tuple[Callable[[list], list[np.ndarray]], PyTreeDef]:
+    """From leaves like those of this data to NumPy arrays, and the structure of the result.
+
+    A number may stand for a leaf of one entry.
+    """
+    if direct := direct_run(program, data, size, _lengths):
+        return functools.partial(direct.on_leaves, kind=np.ndarray), direct.structure
+    bound, examples = bound_run(program, data, size), jax.device_get(jax.tree.leaves(data))
+
+    def run(leaves: list) -> list[np.ndarray]:
+        return jax.device_get(jax.tree.leaves(bound(list(map(np.full_like, examples, leaves)))))
+
+    return run, jax.tree.structure(bound(examples))
+
+
+class Step(NamedTuple):
+    run: Callable[[list], list[np.ndarray]]
+    structure: PyTreeDef  # of its results
     shown: int  # how many of its results come before the belief's
     status_at: int
 
@@ -60,11 +79,11 @@ class Sensor:
         self.model = model  # which is kept alive, as its address is a key
         self.names: Names = None  # of the components of its readings
         if isinstance(dynamics, Switching) and not isinstance(model, Switching):
-            shared_setup(model, method, None, gate, None)
+            check(model, method, None, gate)
             model = replaced(dynamics, models=(model,) * len(dynamics.models))
-        self.setup = shared_setup(model, method, state, gate, None)
+        self.setup = check(model, method, state, gate).setup
         self.has_distribution = self.setup.model.observation_dist is not None
-        self._programs: dict[Hashable, _Step] = {}
+        self._programs: dict[Hashable, Step] = {}
         self._facts: dict[Hashable, PyTree] = {}
 
     def _fact(self, program: PyTree, u: np.ndarray | None) -> PyTree:
@@ -85,17 +104,17 @@ class Sensor:
             if wrong.any() and self._fact(counts_read, u):
                 refuse_uncountable("y", y, wrong)
 
-    def program(self, key: Hashable) -> _Step | None:
+    def program(self, key: Hashable) -> Step | None:
         return self._programs.get(key)
 
     def compile(
         self, key: Hashable, setup: Setup, data: Data, now: TimeAndInput, y: np.ndarray
-    ) -> _Step:
-        program = Direct(
-            Partial(_step, setup, self.setup), (data, now, Single(y)), Size(setup.large), _lengths
+    ) -> Step:
+        run, structure = _on_numpy(
+            Partial(_step, setup, self.setup), (data, now, Single(y)), Size(setup.large)
         )
-        *shown, belief = program.structure.children()
+        *shown, belief = structure.children()
         count = sum(part.num_leaves for part in shown)
         status_at = count + belief.unflatten(range(belief.num_leaves)).status
-        self._programs[key] = _Step(program, count, status_at)
+        self._programs[key] = Step(run, structure, count, status_at)
         return self._programs[key]

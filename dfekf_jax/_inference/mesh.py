@@ -1,5 +1,7 @@
 """How many substeps each interval takes, and how the loop over them is laid out."""
 
+import functools
+
 import equinox as eqx
 import numpy as np
 
@@ -35,7 +37,10 @@ def lay_out(
 ) -> tuple[HostOrTraced, Mesh]:
     """The substeps of each interval, `[runs, K]`, and the loop that takes them."""
     substeps = count_substeps(scheme, schedule)
-    most = int(substeps.max()) if isinstance(substeps, np.ndarray) else scheme.max_substeps or 0
+    if scheme.max_step is None:
+        most = scheme.substeps or 0
+    else:
+        most = int(substeps.max()) if isinstance(substeps, np.ndarray) else scheme.max_substeps or 0
     if scheme.tol is not None:
         tries = min(scheme.max_substeps or MAX_TRIES + 2 * most, MAX_SUBSTEPS)
         return substeps, _mesh(tries, None, MAX_SUBSTEPS if eager else _round_up(tries))
@@ -50,6 +55,7 @@ def lay_out(
     return substeps, _mesh(MAX_TRIES, fixed, _round_up(count))
 
 
+@functools.lru_cache(maxsize=64)  # so that equal calls are made of the very same objects
 def _mesh(tries: int, even: int | None, limit: int) -> Mesh:
     return unchecked(Mesh, np.int32(tries), even, limit)
 
@@ -70,7 +76,7 @@ def count_substeps(scheme: Scheme, schedule: Schedule) -> HostOrTraced:
     lengths, intervals = schedule.lengths, schedule.lengths.shape[1]
     if scheme.max_step is None:
         _refuse_excess((scheme.substeps or 0) * intervals, "Lower `substeps`.")
-        return np.full((1, intervals), scheme.substeps or 0, np.int32)
+        return np.array(scheme.substeps or 0, np.int32).repeat(intervals)[None]
     xp = namespace(lengths)
     # An interval that is a whole number of steps must not gain one through rounding.
     slack = xp.minimum(

@@ -1,9 +1,12 @@
 """The filter one step at a time: the very steps that `filter` scans."""
 
 import math
-from typing import ClassVar, cast
+import operator
+from collections.abc import Callable
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -11,12 +14,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 from numpy.typing import ArrayLike
 
-from .._compile.tracing import is_traced, namespace, replaced
+from .._compile.tracing import HostOrTraced, is_traced, namespace, replaced, with_fields
 from .._data.arrays import Number, Numbers, as_finite, as_floats, default_float
-from .._data.clock import HostFloat, Time, read_start, read_times
+from .._data.clock import HostFloat, Origin, Time, read_start, read_times
 from .._data.labels import Columns, by_name
 from .._data.merge import snap
-from .._data.series import refuse_infinite
+from .._data.series import Schedule, is_coarse, refuse_infinite
 from .._data.status import Status, first_failure
 from .._data.timeline import TimeAndInput, pick
 from .._estimators.base import BaseMethod, Context, EventsAtStart
@@ -25,26 +28,34 @@ from .._estimators.protocol import Gaussian
 from .._estimators.records import Health, Innovation
 from .._estimators.sampling.diagnostics import Collapse
 from .._linalg.sample_covariance import SampleCovariance
+from .._method.forms import Form
+from .._method.schemes import Scheme
 from .._model.bounds import check_prior
 from .._model.covariance import Factor, as_covariance, check_size
 from .._model.distributions import is_count
 from .._model.events import jumps
 from .._model.switching import Switching, modes_of
 from .._runtime.blocks import Single
-from .._runtime.devices import find_place
-from .._runtime.lanes import one_run
+from .._runtime.devices import find_place, on_cpu
+from .._runtime.lanes import Size, one_run
+from .._runtime.module import Lazy, stored_fields
+from .checked import check, required
 from .covariances import assemble, formed
 from .job import Data, Setup, unpack
+from .mesh import count_substeps
 from .models import event_table, start_of
 from .options import AnyModel, Gate, Options
 from .passes import warn_of_doubts, warn_of_rounding
-from .prepare import next_interval, open_state, prepare, refuse_uncountable, required, shared_setup
-from .repeats import OnlineStep
+from .prepare import open_state, prepare, reads_time, refuse_uncountable
 from .state import State, as_state
 from .sweep import sweep
 
+T = TypeVar("T")
 
-class UpdateInfo(eqx.Module):
+_BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")  # in a Gaussian's order
+
+
+class UpdateInfo(Lazy):
     """How one reading compared with its prediction.
 
     Attributes:
@@ -86,7 +97,7 @@ def _begun(
         return state
     t = namespace(t).asarray(t)
     due = (snap(times[0], t[None]) == t) & ~late[0] & fresh
-    setup = shared_setup(model, method, state, None, None)
+    setup = check(model, method, state).setup
     resumed, place = open_state(state, None)[0], find_place(model, state)
     events = EventsAtStart._make([Single(t), due[None], values])
     belief = one_run(Partial(_jump_all, setup), resumed, events, place=place)
@@ -146,10 +157,10 @@ def init(
         mean: In place of the prior's, `[n]`.
         cov: In place of the prior's, in any of the ways that `initial_cov` takes.
     """
-    setup = shared_setup(model, method, None, None, None)
+    setup = check(model, method).setup
     if mean is not None or cov is not None:
         model = _with_moments(model, mean, cov)
-        setup = shared_setup(model, method, None, None, None)
+        setup = check(model, method).setup
     time, origin = start_of(model)
     if t is not None:
         read_start("t", t, model.time_unit)  # which refuses all but one finite time
@@ -193,22 +204,58 @@ def predict(
     """
     if shape := not isinstance(t, float) and np.shape(cast(ArrayLike, t)):
         raise ValueError(f"`t` must be one time, but its shape is {shape}. See `forecast`.")
-    state, _, (u, u_end) = _named(state, None, u=u, u_end=u_end)
-    if u is not None and isinstance(state, State):
-        state = replaced(state, u=as_finite("u", u, default_float()))
-    times = t[None] if isinstance(t, np.ndarray | Array) else [t]
-    step = OnlineStep(time_update, model, method, state, None, t, u_end)
-    if step.setup and u_end is None and (found := next_interval(model, method, state, times)):
-        belief, seen = step.run(step.setup, found)
-        end, form = found.timeline.times[0, 0], step.setup.method.form
-        return as_state(belief, end, seen, form, state._origin, state._columns)
-    options = Options(state=required(state))
+    if u is not None or u_end is not None:
+        state, _, (u, u_end) = _named(state, None, u=u, u_end=u_end)
+    setup, _, _, steps = check(model, method, required(state))
+    fields, scheme = stored_fields(state), method.scheme
+    seen = fields["u"] if u is None else as_finite("u", u, default_float())
+    arrays, interval = (seen, *_BELIEF(fields)), None
+    if steps and u_end is None and model.events is None:
+        interval = _next_interval(fields["t"], t, model.time_unit, fields["_origin"], scheme)
+    if steps and interval:
+        timeline, is_rounded = interval
+        if step := steps.find((time_update, is_rounded), arrays):
+            belief, seen = step([*timeline, *[a for a in arrays if a is not None]])
+            return _moved_on(state, belief, timeline[1][0, 0], seen, setup.method.form)
+
+    options = Options(state=state if u is None else replaced(state, u=seen))
     if u_end is not None:
-        options = Options(as_finite("u_end", u_end, default_float())[None], "linear", state=state)
+        inputs = as_finite("u_end", u_end, default_float())[None]
+        options = options._replace(inputs=inputs, interpolation="linear")
+    times = t[None] if isinstance(t, np.ndarray | Array) else [t]
     job = prepare(model, times, None, method, options, times_name="t")
-    if step.setup is not None or job.setup.method.one_run_at_a_time:
-        return job.state(*job.run(time_update))
-    return job.state(*step.run(job.setup, job.data, place=job.place))
+    # A model that reads a rounded time is warned of at every step.
+    if steps and interval and job.place is None and not (is_rounded and reads_time(job)):
+        program = Partial(time_update, job.setup)
+        return job.state(*steps.keep((time_update, is_rounded), arrays, program, job.data))
+    return job.state(*job.run(time_update))
+
+
+def _next_interval(
+    start: Number, t: Time, unit: str | None, origin: Origin | None, scheme: Scheme
+) -> tuple[list[HostOrTraced], bool] | None:
+    """The leaves of its timeline and whether float32 rounds it, unless `prepare` must see to it."""
+    if not isinstance(start, float) or math.isnan(start):
+        return None
+    if scheme.max_step and (scheme.tol or not on_cpu()):  # whose mesh depends on the interval
+        return None
+    end = t if isinstance(t, float) else read_times("t", t, unit, origin, numeric=True)[0].item()
+    if not start <= end < math.inf:
+        return None
+    times = np.array((start, end, end - start)).reshape(3, 1, 1)
+    schedule = Schedule(times[0, 0], times[1], times[2], origin)
+    is_rounded = not jax.enable_x64.value and is_coarse(abs(end), end - start)
+    return [
+        schedule.start,
+        schedule.times,
+        schedule.lengths,
+        count_substeps(scheme, schedule),
+    ], is_rounded
+
+
+def _moved_on(state: State, belief: Gaussian, t: Number, u: Array | None, form: Form) -> State:
+    fields = stored_fields(state)
+    return as_state(belief, t, u, form, fields["_origin"], fields["_columns"])
 
 
 def update_belief(
@@ -256,38 +303,56 @@ def update(
         gate: A chi-square probability beyond which the reading counts as missing, or one for each
             component.
     """
-    step = OnlineStep(update_belief, model, method, required(state), gate, y, u)
-    setup = step.setup or shared_setup(model, method, state, gate, y)
-    state, y, (u,) = _named(state, y, u=u)
-    t = state.t
+    setup, _, placed, steps = check(model, method, required(state), gate, y)
+    given = y, u
+    if u is not None or not isinstance(y, np.ndarray):
+        state, y, (u,) = _named(state, y, u=u)
+    t = stored_fields(state)["t"]
     if not isinstance(t, float) or math.isnan(t):
         xp = namespace(t)
         t, fresh = xp.where(xp.isnan(t), 0.0, t)[()], xp.isnan(t)
         if jumps(model.events):
             state = _begun(model, method, state, t, fresh)
-            setup = setup._replace(resumed_form=state._form)
-    resumed, carried = open_state(state, None)
-    if u is not None:
-        carried = Single(as_finite("u", u, setup.dtype))
-    now = TimeAndInput._make([Single(t), carried])
-    place = None if step.setup else find_place(model, method, state, y, u)
-    y = one_run(Partial(no_reading, setup), now, place=place) if y is None else y
-    y = as_floats("y", y, setup.dtype)
+            setup, steps = setup._replace(resumed_form=state._form), None
+    fields, t = stored_fields(state), np.float64(t) if type(t) is float else t
+    seen = fields["u"] if u is None else as_finite("u", u, setup.dtype)
+
+    def at_this_time(program: Callable[..., T]) -> T:
+        now = TimeAndInput._make([Single(t), None if seen is None else Single(seen)])
+        place = find_place(placed, state, given)
+        return one_run(Partial(program, setup), now, place=place, parts=(*setup, program))
+
+    y = as_floats("y", at_this_time(no_reading) if y is None else y, setup.dtype)
     if y.ndim > 1:
         raise ValueError(f"`y` must have shape (m,), but its shape is {y.shape}.")
     refuse_infinite("y", y)
     if model.observation_dist is not None and isinstance(y, np.ndarray):
         wrong = np.isfinite(y) & ~is_count(y)
-        if wrong.any() and one_run(Partial(counts_read, setup), now, place=place):
+        if wrong.any() and at_this_time(counts_read):
             refuse_uncountable("y", y, wrong)
-    belief, shown, health, seen = step.run(setup, resumed, now, Single(y.reshape(-1)), place=place)
-    warn_of_doubts(setup.method, health and Collapse(health, None), depth=3)
-    state = as_state(belief, t, seen, setup.method.form, state._origin, state._columns)
-    return state, as_info(shown, health)
+
+    arrays = *_BELIEF(fields), t, seen, y if y.ndim else y[None]
+    if steps and (step := steps.find(update_belief, arrays)):
+        belief, shown, health, seen = step([a for a in arrays if a is not None])
+    else:
+        program, place = Partial(update_belief, setup), find_place(placed, state, given)
+        now, reading = jax.tree.map(Single, (TimeAndInput._make([t, seen]), arrays[-1]))
+        data = open_state(state, None)[0], now, reading
+        if steps and place is None:
+            belief, shown, health, seen = steps.keep(update_belief, arrays, program, *data)
+        else:
+            belief, shown, health, seen = one_run(
+                program, *data, place=place, size=Size(setup.large), parts=(*setup, update_belief)
+            )
+    if health:
+        warn_of_doubts(setup.method, Collapse(health, None), depth=3)
+    return _moved_on(state, belief, t, seen, setup.method.form), as_info(shown, health)
 
 
 def as_info(shown: tuple, health: Health | None) -> UpdateInfo:
-    fields = dict(
-        zip(("innovation", "innovation_cov", "log_likelihood", "gated"), shown, strict=True)
-    )
-    return assemble(UpdateInfo, SampledInfo, **fields, ess=health and health.ess)
+    innovation, cov, log_likelihood, gated = shown
+    fields = {"innovation": innovation, "innovation_cov": cov, "log_likelihood": log_likelihood}
+    fields |= {"gated": gated, "ess": health and health.ess}
+    if isinstance(cov, SampleCovariance):
+        return assemble(UpdateInfo, SampledInfo, **fields)
+    return with_fields(UpdateInfo, fields)

@@ -1,6 +1,5 @@
 """From the arguments of a public call to a job, with everything checked that is concrete."""
 
-import math
 import warnings
 
 import jax
@@ -9,13 +8,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._compile.settings import library_settings
-from .._compile.tracing import is_eager, is_traced, namespace, replaced
-from .._data.arrays import Numbers, as_choice, default_float, first_index, working_dtype
-from .._data.clock import HostFloat, Times, read_times
+from .._compile.tracing import is_eager, is_traced, namespace
+from .._data.arrays import Numbers, as_choice, default_float, first_index
+from .._data.clock import HostFloat, Times
 from .._data.labels import Columns, by_name, check_row_order
 from .._data.merge import Others, insert, merge
 from .._data.series import (
-    Schedule,
     pad_like,
     pad_readings,
     read_clock,
@@ -25,22 +23,17 @@ from .._data.series import (
 )
 from .._data.timeline import Timeline
 from .._estimators.base import BaseMethod
-from .._estimators.method import Method, check_method, check_part
-from .._estimators.switching.imm import InteractingMethod
 from .._model.distributions import is_count
-from .._model.model import active_sources, check_model
-from .._model.switching import Switching, modes_of
+from .._model.switching import Switching
 from .._runtime.blocks import Single
 from .._runtime.devices import Place, all_free_devices, find_place, on_cpu
-from .._runtime.limits import check_memory
-from .job import STATE_CAUSE, WORKSPACE, Data, Job, Setup, unpack
-from .mesh import bounded_by, count_substeps, lay_out
-from .models import Timing, event_table, shared_model, start_of_all, timeless
-from .options import AnyModel, Gate, Models, Options, read_gate
-from .repeats import OnlineStep
+from .checked import check
+from .job import Data, Job, Setup, unpack
+from .mesh import bounded_by, lay_out
+from .models import Timing, event_table, shared_model, start_of_all
+from .options import Models, Options
 from .state import State, belief_of
 
-_STATES = "init(model) or result.final"
 # Fewer members than this on each device are not worth the messages between them.
 _MIN_SHARE = 4096
 
@@ -63,7 +56,6 @@ def prepare(
     state, given_inputs, input_times = options.state, options.inputs, options.input_times
     models: list = list(model) if batch and isinstance(model, list | tuple) and model else [model]
     arrays = [a for a in (times, ys, given_inputs, input_times) if isinstance(a, Array)]
-    place = find_place(models, method, state, arrays)
     ys, given_inputs, columns = _labelled(times, ys, options)
     if batch:
         name, leader = ("ys", ys) if input_times is None else ("input_times", input_times)
@@ -71,7 +63,8 @@ def prepare(
         input_times = pad_like(name, leader, "input_times", input_times)
         times, ys = pad_like("ys", ys, "times", times), ys if ys is None else pad_readings("ys", ys)
     first, numbers = shared_model(model) if len(models) > 1 else (models[0], None)
-    setup = shared_setup(first, method, state, options.gate, ys)
+    setup, sources, placed, _ = check(first, method, state, options.gate, ys)
+    place = find_place(placed, models[1:] and models, state, arrays)
     interpolate = as_choice("interpolation", options.interpolation, ("hold", "linear")) == "linear"
     readings = None if ys is None else read_readings("ys", ys, setup.dtype, batch=batch)
     if readings is not None and batch:
@@ -124,8 +117,7 @@ def prepare(
         scheme = bounded_by(scheme, schedule)
     substeps, mesh = lay_out(scheme, rows, is_eager(), on_cpu(place))
     timeline = Timeline(rows.start, rows.times, rows.lengths, substeps, inputs, carried, stops)
-    is_shared = scheme.tol is not None and len(models) == 1
-    sources = tuple(map(active_sources, modes_of(setup.model))) if is_shared else None
+    sources = sources if len(models) == 1 else None
     setup = setup._replace(mesh=mesh, sources=sources, interpolate=interpolate)
     data = Data(timeline, readings, resumed, numbers)
     if queries is not None and isinstance(first, Switching):
@@ -136,7 +128,7 @@ def prepare(
         data = data._replace(indices=np.arange(runs or 1, dtype=np.uint32))
         setup = setup if batch else setup._replace(devices=_devices_for(members, place))
     job = Job(setup, data, runs, schedule, place, columns, queries)
-    if schedule.is_coarse_in(default_float()) and (is_traced(events) or job.ask(_reads_time)):
+    if schedule.is_coarse_in(default_float()) and (is_traced(events) or reads_time(job)):
         warnings.warn(
             f"The model's functions or events use `t`, but float32 rounds `{times_name}` by a "
             "visible part of their spacing. Count time from a nearer origin, or work in float64 "
@@ -159,32 +151,15 @@ def _devices_for(members: int, place: Place) -> jax.sharding.Mesh | None:
     return mesh if mesh and is_free and members >= _MIN_SHARE * mesh.size else None
 
 
-def next_interval(model: AnyModel, method: BaseMethod, state: State, times: Times) -> Data | None:
-    """What `prepare` makes of one more time, unless anything about that needs its attention."""
-    start, scheme = state.t, method.scheme
-    if not isinstance(start, float) or math.isnan(start):
-        return None
-    if scheme.max_step and (scheme.tol or not on_cpu()):  # whose mesh depends on the interval
-        return None
-    end = read_times("t", times, model.time_unit, state._origin, numeric=True)[0][None]
-    if not start <= end.item() < math.inf:
-        return None
-    schedule = Schedule(np.array([start]), end, end - start, state._origin)
-    resumed, carried = open_state(state, None)
-    line = Timeline(*schedule[:3], count_substeps(scheme, schedule), None, carried)
-    data = Data(line, None, resumed)
-    if schedule.is_coarse_in(default_float()):
-        step = OnlineStep(_reads_time, model, method, state)
-        if step.run(step.setup or shared_setup(model, method, state, None, None), data):
-            return None
-    return data
-
-
 def refuse_uncountable(name: str, ys: np.ndarray, wrong: np.ndarray) -> None:
     raise ValueError(
         f"`observation_dist` is for counts, but {name}{first_index(wrong)} is {ys[wrong][0]:g}. "
         "A count is a whole number, zero or more; mark a missing one with NaN."
     )
+
+
+def reads_time(job: Job) -> bool:
+    return job.ask(_reads_time)
 
 
 def _reads_time(setup: Setup, data: Data) -> HostFloat:
@@ -221,42 +196,6 @@ def _check_carried(given: tuple[int, ...], carried: tuple[int, ...]) -> None:
             f"Each of `inputs` has shape {given}, but the input that `state` carries has shape "
             f"{carried}."
         )
-
-
-def shared_setup(
-    model: AnyModel, method: BaseMethod, state: State | None, gate: Gate | None, ys: Numbers | None
-) -> Setup:
-    if not isinstance(model, Switching):
-        check_model("model", model)
-    check_method("method", method)
-    if isinstance(model, Switching) and isinstance(method, Method):
-        method = InteractingMethod.of(method)
-    if state is not None:
-        check_part("state", state, State, _STATES)
-        if state.mean.shape[-1:] != model.initial_mean.shape:
-            raise ValueError(
-                f"`state` has a mean of shape {state.mean.shape}, but the model's `initial_mean` "
-                f"has shape {model.initial_mean.shape}."
-            )
-    tol = method.scheme.tol and float(method.scheme.tol)
-    scheme = replaced(method.scheme, substeps=None, max_step=None, max_substeps=None, tol=tol)
-    dtype = working_dtype(model.initial_mean, ys, state and state.mean)
-    n = len(model.initial_mean)
-    method, model = method.for_model(timeless(model), gate is not None)
-    if state is not None:
-        method.check_resumes(state._held)
-    sizes = {STATE_CAUSE: n, "members in `count`": method.members or 0}
-    remedy = "Use fewer members." if method.members else "Use an Ensemble."
-    check_memory(WORKSPACE * n * (method.members or n) * dtype.itemsize, sizes, remedy)
-    form, level = None if state is None else state._form, read_gate(gate, model)
-    return Setup(model, replaced(method, scheme=scheme), dtype, form, level)
-
-
-def required(state: State | None) -> State:
-    """For the calls to which None does not mean the prior."""
-    if state is None:
-        raise TypeError(f"`state` must be a State such as {_STATES}, not None.")
-    return state
 
 
 def open_state(state: State, runs: int | None) -> PyTree:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compile.tracing import is_traced, replaced, unchecked
+from .._compile.tracing import is_traced, replaced, with_fields
 from .._data.arrays import Number
 from .._data.clock import Origin
 from .._data.labels import Columns
@@ -24,7 +24,7 @@ from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._model.bounds import Bounds
 from .._runtime.files import FilePath, Format
-from .._runtime.module import Module
+from .._runtime.module import Lazy, Module
 from .covariances import view
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class Predictive(Swept):
     _counts: bool = eqx.field(kw_only=True, default=False, static=True, repr=False)
 
 
-class State(WithStatus):
+class State(WithStatus, Lazy):
     """The estimate at one time. It is a pytree, so it can be the carry of `jax.lax.scan`.
 
     Attributes:
@@ -175,20 +175,19 @@ def as_state(
     origin: Origin | None,
     columns: Columns | None,
 ) -> State:
-    mark = form_and_clock(belief.status, form, origin)
-    return unchecked(
-        State,
-        belief.status,
-        t,
-        belief.mean,
-        u,
-        mark,
-        belief.covariance,
-        form,
-        origin,
-        belief.remainder,
-        columns,
-    )
+    fields: dict[str, object] = {
+        "status": belief.status,
+        "t": t,
+        "mean": belief.mean,
+        "u": u,
+        "_form_and_clock": form_and_clock(belief.status, form, origin),
+        "_held": belief.covariance,
+        "_form": form,
+        "_origin": origin,
+        "_remainder": belief.remainder,
+        "_columns": columns,
+    }
+    return with_fields(State, fields)
 
 
 def form_and_clock(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None:

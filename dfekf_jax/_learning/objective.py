@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -62,9 +63,9 @@ class Objective:
             key = fn, first, finer, even
             with library_settings():
                 if key not in self._programs:
-                    share = Share(np.int32(first), np.bool_(finer), self._count, even)
+                    share = Share(jnp.int32(first), jnp.asarray(finer), self._count, even)
                     self._programs[key] = Bound(fn, argument, self.problem, share)
-                numbers, details = self._programs[key](argument)
+                numbers, details = self._programs[key](jax.tree.leaves(argument))
             return reraising(np.asarray, numbers, np.float64), details
 
         calls = [functools.partial(call, first) for first in self._firsts]

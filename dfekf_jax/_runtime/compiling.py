@@ -5,11 +5,9 @@ import functools
 import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -18,6 +16,7 @@ from .._compile.settings import library_settings
 from .._compile.tracing import Static, rejoin, separate, vary_like
 from .._compile.watch import Identity, Watch
 from .callbacks import reraising
+from .identity import ByIdentity
 from .limits import memory_maps_are_scarce
 
 T = TypeVar("T")
@@ -55,24 +54,40 @@ def key_of(fn: Callable, static: Static) -> Hashable:
 
 def _node_data(structure: PyTreeDef) -> Iterator[object]:
     """The classes of a pytree's nodes and their static contents, such as a Partial's function."""
-    yield structure.node_data()
+    node = structure.node_data()
+    yield (dict, *node[1]) if node and node[0] is dict else node  # its list of keys is a copy
     for child in structure.children():
         yield from _node_data(child)
 
 
-_programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+class Watched(Protocol):
+    """A compiled program, which holds as long as what it took for constants is unchanged."""
+
+    watch: Watch
+
+
+P = TypeVar("P", bound=Watched)
+
+_programs: collections.OrderedDict[Hashable, Watched] = collections.OrderedDict()
+# A short cut to those programs, by the very objects that they were made from. See `one_run`.
+bound_programs: ByIdentity[tuple["Bound", bool]] = ByIdentity()
 _lock = threading.RLock()
 
 
-def _program(fn: Callable[..., T], static: Static, data: list) -> _Program[T]:
-    key = key_of(fn, static), *[getattr(leaf, "shape", ()) for leaf in data]
+def kept(key: Hashable, make: Callable[[], P]) -> P:
+    """The program that is kept under this key, or else a new one."""
     with _lock:
         program = _programs.pop(key, None)
         if program is None or not program.watch.is_current():
             _make_room()
-            program = _Program(fn, static)
+            program = make()
         _programs[key] = program
-    return program
+    return cast(P, program)
+
+
+def _program(fn: Callable[..., T], static: Static, data: list) -> _Program[T]:
+    key = key_of(fn, static), *[getattr(leaf, "shape", ()) for leaf in data]
+    return kept(key, lambda: _Program(fn, static))
 
 
 def _as_key(leaf: object) -> Hashable:
@@ -85,11 +100,12 @@ def _as_key(leaf: object) -> Hashable:
 
 def _make_room() -> None:
     """Drop the programs that have gone unused the longest."""
-    while len(_programs) >= MAX_PROGRAMS:
+    is_scarce = len(_programs) > _MIN_PROGRAMS and memory_maps_are_scarce()
+    most = min(MAX_PROGRAMS - 1, len(_programs) // 2 if is_scarce else len(_programs))
+    while len(_programs) > most:
         _programs.popitem(last=False)
-    if len(_programs) > _MIN_PROGRAMS and memory_maps_are_scarce():
-        for _ in range(len(_programs) // 2):
-            _programs.popitem(last=False)
+        bound_programs.clear()
+    if is_scarce:
         gc.collect()
 
 
@@ -99,15 +115,11 @@ class Bound(Generic[T]):
     def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object) -> None:
         data, static = separate((first, *rest))
         self._program = _program(fn, static, data)
-        rest_data = data[len(jax.tree.leaves(first)) :]
-        # Host arrays may change in place, but scalars can be copied to the device once.
-        self._kept = [jnp.asarray(a) if isinstance(a, float | np.generic) else a for a in rest_data]
-        self.is_current = self._program.watch.is_current
+        self._rest, self.watch = data[len(jax.tree.leaves(first)) :], self._program.watch
 
-    def __call__(self, first: PyTree) -> T:
-        # JAX may adopt a host array's memory, and read it after this has returned.
-        kept = [a.copy() if isinstance(a, np.ndarray) else a for a in self._kept]
-        return reraising(self._program.run, [*jax.tree.leaves(first), *kept])
+    def __call__(self, leaves: list) -> T:
+        """Given the leaves of a first argument like the one that this was made with."""
+        return reraising(self._program.run, [*leaves, *self._rest])
 
 
 def call_compiled(fn: Callable[..., T], *arguments: object) -> T:

@@ -6,6 +6,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import tree_leaves
 
 from .._compile.tracing import is_eager
 
@@ -25,27 +26,27 @@ def find_place(*trees: object) -> Place:
     A transformation does not say on which device its values are, but JAX then sees to that.
     """
     context = jax.sharding.get_abstract_mesh()
-    if context.manual_axes:
-        return None
     if not context.empty:
+        if context.manual_axes:
+            return None
         return jax.sharding.get_mesh() if is_eager() else context
-    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
-    if not is_eager():
-        meshes = (jax.typeof(a).sharding.mesh for a in arrays if isinstance(a, jax.core.Tracer))
-        return next((mesh for mesh in meshes if not mesh.empty), None)
-    placed = [array for array in arrays if array.committed]
-    if not placed:
+    if not (placed := placed_arrays(trees)):
         return None
+    if not is_eager():
+        meshes = (jax.typeof(a).sharding.mesh for a in placed if isinstance(a, jax.core.Tracer))
+        return next((mesh for mesh in meshes if not mesh.empty), None)
     return _place_of(max(placed, key=lambda array: (not _is_ours(_place_of(array)), array.size)))
 
 
-def is_unplaced(*values: object) -> bool:
-    """Whether no transformation, mesh or placed array among `values` has a say in a call."""
-    return (
-        is_eager()
-        and jax.sharding.get_abstract_mesh().empty
-        and not any(getattr(value, "committed", False) is True for value in values)
-    )
+def placed_arrays(*trees: object) -> list[jax.Array]:
+    """Those that `find_place` may go by."""
+    return [
+        leaf
+        for leaf in tree_leaves(trees)
+        if not isinstance(leaf, np.ndarray)  # which is the quicker test
+        and isinstance(leaf, jax.Array)
+        and (isinstance(leaf, jax.core.Tracer) or leaf.committed)
+    ]
 
 
 def _place_of(array: jax.Array) -> jax.Device | Mesh:

@@ -1,62 +1,85 @@
-"""A program that is called again and again on NumPy arrays, where JAX's dispatch would dominate."""
+"""A small program that is called again and again, where JAX's dispatch would dominate.
+
+On a CPU, Python then calls the native kernel itself, on NumPy buffers.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from .._compile.arrays import OnHost
+from .._compile.kernel import Conditions, cache_token
+from .._compile.native.driver import in_main_thread, stopping_on_interrupt
 from .._compile.native.graph import UnsupportedError
+from .._compile.native.host import HostKernel
 from .._compile.settings import library_settings
-from .._compile.tracing import separate
+from .._compile.tracing import Static, separate
 from . import native
 from .blocks import Program, alone
 from .callbacks import reraising
-from .compiling import Bound
-from .devices import on_cpu
-from .lanes import Lengths, Size, bound_run
+from .compiling import kept, key_of, watch_of
+
+T = TypeVar("T")
 
 
-class Direct:
-    """`one_run` for data like the example, from a list of its leaves to those of the result.
+class _Loaded:
+    """The kernel for one structure and set of types, unless it is for XLA to run."""
 
-    On a CPU it calls the native kernel itself, on buffers of its own, so one thread at a time may
-    use it. The program's numbers are copied now, and later changes to them are not noticed.
+    def __init__(self, arguments: tuple, static: Static, arrays: list, how: native.Native) -> None:
+        self.watch = watch_of(static)
+        self.run: HostKernel | None = None
+        names = jax.tree.leaves(how.lengths(arguments[0])) if how.lengths else []
+        if found := native.kernel_for(alone, arguments, how, names):
+            self._kernel, self.structure = found
+            try:
+                self.run = self._kernel.on_host([array.shape for array in arrays])
+            except UnsupportedError:  # which the dispatched call reports
+                self.run = None
+        self.watch.drop_changed()
+
+
+class Direct(Generic[T]):
+    """A program for data like an example. Its own numbers are those that it had at the start.
+
+    Attributes:
+        structure: That of the result.
     """
 
-    def __init__(self, program: Program, data: tuple, size: Size, lengths: Lengths) -> None:
-        self.run: Callable[[list], list[np.ndarray]]
-        self.structure: PyTree  # of the result
-        with library_settings():
-            if not (on_cpu() and native.is_chosen() and self._bind(program, data, lengths)):
-                self._dispatch(bound_run(program, data, size), data)
+    def __init__(self, loaded: _Loaded, run: HostKernel, constants: list[np.ndarray]) -> None:
+        self._loaded, self._run, self._constants = loaded, run, constants
+        self.watch, self._may_be_long = loaded.watch, run.has_open_loop
+        self.structure: PyTreeDef = loaded.structure
 
-    def _bind(self, program: Program, data: tuple, lengths: Lengths) -> bool:
-        how = native.Native(lanes=1, cores=1, lengths=lengths)
-        names = jax.tree.leaves(lengths(data))
-        if (found := native.kernel_for(alone, (data, program), how, names)) is None:
-            return False
-        kernel, self.structure = found
-        arrays = [leaf for leaf in separate((data, program))[0] if leaf is not None]
-        try:
-            self.run = functools.partial(reraising, kernel.on_host(list(map(_as_numbers, arrays))))
-        except UnsupportedError:  # which the dispatched call reports
-            return False
-        return True
+    @classmethod
+    @library_settings()
+    def of(cls, program: Program[T], data: tuple, how: native.Native) -> "Direct[T] | None":
+        """None if the program has no kernel."""
+        leaves, static = separate((data, program))
+        given = [leaf for leaf in leaves if leaf is not None]
+        arrays, types = list(map(_as_numbers, given)), tuple(map(jax.typeof, given))
+        key = key_of(alone, static), types, Conditions.now(how.cores), cache_token()
+        loaded = kept(key, lambda: _Loaded((data, program), static, arrays, how))
+        constants = arrays[len(jax.tree.leaves(data)) :]
+        return None if loaded.run is None else cls(loaded, loaded.run, constants)
 
-    def _dispatch(self, bound: Bound, data: tuple) -> None:
-        self.structure = jax.tree.structure(bound(data))
-        examples, given = jax.tree.flatten(jax.tree.map(np.asarray, data))
+    def __call__(self, leaves: Sequence) -> T:
+        """From the leaves of the data to the result. Ctrl-C stops it."""
+        if self._may_be_long and in_main_thread():
+            results = stopping_on_interrupt(functools.partial(self.on_leaves, leaves))
+            return self.structure.unflatten(results)
+        return self.structure.unflatten(self.on_leaves(leaves))
 
-        def run(leaves: list) -> list[np.ndarray]:
-            arrays = map(np.full_like, examples, leaves)
-            return jax.device_get(jax.tree.leaves(bound(jax.tree.unflatten(given, arrays))))
-
-        self.run = run
+    def on_leaves(self, leaves: Sequence, stop: int = 0, kind: type = OnHost) -> list[np.ndarray]:
+        """The leaves of the result. The other arguments are those of `HostKernel`."""
+        return reraising(self._run, leaves, self._constants, stop, kind)
 
 
 def _as_numbers(leaf: PyTree) -> np.ndarray:
     is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+    return np.array(jax.random.key_data(leaf) if is_key else leaf)

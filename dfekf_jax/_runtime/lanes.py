@@ -1,6 +1,7 @@
 """Runs spread over vector lanes, cores and devices."""
 
-import threading
+import functools
+import operator
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple, TypeVar
@@ -9,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import tree_flatten, tree_leaves
 from jaxtyping import Array, PyTree
 
-from .._compile.native.driver import stopping_on_interrupt
+from .._compile.kernel import cache_token
+from .._compile.native.driver import in_main_thread, stopping_on_interrupt
 from .._compile.tracing import Static, is_eager, rejoin, separate
 from . import native
 from .blocks import (
@@ -29,7 +32,7 @@ from .blocks import (
     single,
 )
 from .callbacks import reraising
-from .compiling import Bound, call_compiled
+from .compiling import Bound, bound_programs, call_compiled
 from .devices import (
     Place,
     all_free_devices,
@@ -39,6 +42,7 @@ from .devices import (
     on_cpu,
     with_sharding,
 )
+from .direct import Direct
 from .limits import count_cores, device_memory, make_room
 from .native import Native
 from .threads import in_threads, one_blas_thread
@@ -50,6 +54,7 @@ Lengths = Callable[[tuple], PyTree]  # see `Native`
 _SHARE_OF_MEMORY = 1 / 8
 _VECTOR_BYTES = 64  # the widest; a narrower host takes a block in several vectors
 _LONG_RUN = 2**23  # bytes
+_TYPE = operator.attrgetter("shape", "dtype")
 _MOST_LANES = 2**18  # about as many threads as the largest GPUs hold
 
 
@@ -81,20 +86,23 @@ def _native(size: Size, place: Place, lengths: Lengths | None, waits: bool) -> N
     return Native(
         lanes=1 if size.large else _VECTOR_BYTES // size.itemsize,
         cores=max(count_cores() // devices, 1),
-        interruptible=waits
-        and is_eager()
-        and threading.current_thread() is threading.main_thread(),
+        interruptible=waits and is_eager() and in_main_thread(),
         lengths=lengths,
     )
 
 
 def _call(fn: Callable[..., T], how: Native | None, *arguments: object) -> T:
-    if how is None or not how.interruptible:
-        return call_compiled(fn, *arguments, how)
-    with stopping_on_interrupt():
-        result = call_compiled(fn, *arguments, how)
-        reraising(jax.block_until_ready, jax.tree.leaves(result)[-1:])  # all are ready together
+    call = functools.partial(call_compiled, fn, *arguments, how)
+    return _waited_for(call) if how and how.interruptible else call()
+
+
+def _waited_for(call: Callable[[], T]) -> T:
+    def wait(_: int) -> T:
+        result = call()
+        reraising(jax.block_until_ready, tree_leaves(result)[-1])  # all are ready together
         return result
+
+    return stopping_on_interrupt(wait)
 
 
 def one_run(
@@ -104,16 +112,41 @@ def one_run(
     size: Size = _SMALL,
     lengths: Lengths | None = None,
     waits: bool = False,
+    parts: tuple = (),
 ) -> T:
-    """Apply a program that gives one result, which comes without a run axis."""
-    how = _native(size, place, lengths, waits)
+    """Apply a program that gives one result, which comes without a run axis.
+
+    Args:
+        waits: Whether it may take long, so that Ctrl-C should stop it.
+        parts: The objects that the program is made of, if they never change. It is then flattened
+            only once for as long as the first of them lives.
+    """
     make_room(size.bytes)
-    return _call(single, how, *move((data, program), place))
+    if not (parts and place is None and is_eager()):
+        return _call(single, _native(size, place, lengths, waits), *move((data, program), place))
+    leaves, structure = tree_flatten(data)
+    waits = waits and in_main_thread()
+    key = structure, waits, cache_token(), *map(_TYPE, leaves)
+    known = bound_programs.get(parts, key)
+    if known is None or not known[0].watch.is_current():
+        how = _native(size, None, lengths, waits)
+        known = Bound(single, data, program, how), how is not None and waits
+        bound_programs.put(parts, key, known)
+    bound, is_interruptible = known
+    return _waited_for(functools.partial(bound, leaves)) if is_interruptible else bound(leaves)
 
 
 def bound_run(program: Program[T], data: tuple, size: Size) -> Bound[T]:
-    """`one_run` as a function of any data like this."""
+    """`one_run` as a function of the leaves of any data like this."""
     return Bound(single, data, program, _native(size, None, None, waits=False))
+
+
+def direct_run(
+    program: Program[T], data: tuple, size: Size, lengths: Lengths | None = None
+) -> Direct[T] | None:
+    """Likewise without JAX's dispatch, if it has a native kernel. Its results are `OnHost`."""
+    how = _native(size, None, lengths, waits=False)
+    return how and Direct.of(program, data, how)
 
 
 def many_runs(

@@ -1,8 +1,16 @@
-"""An online step that has been checked before keeps every check, and is never stale."""
+"""A call whose Model and Method have been checked before keeps every check, and is never stale."""
 
+import copy
+import dataclasses
 import datetime
+import gc
+import pickle
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -69,3 +77,91 @@ def test_a_transformation_between_plain_steps():
     slope = jax.grad(lambda y: dk.update(model, state, y, METHOD)[0].mean[0])(0.5)
     close(slope, state.cov / (state.cov + 1))
     assert dk.update(model, state, 0.5, METHOD)[0].ok
+
+
+class Weights(eqx.Module):
+    layers: list
+
+    def __call__(self, t, x, args):
+        return sum(layer.sum() for layer in self.layers) + args["push"].sum() + 0 * x
+
+
+@pytest.mark.parametrize(
+    "travelled",
+    [
+        lambda model, start: dk.predict(model, start, 1.0, METHOD).mean,
+        lambda model, start: dk.filter(model, [1.0], [np.nan], METHOD).means[0],
+    ],
+    ids=["predict", "filter"],
+)
+def test_arrays_and_containers_may_change_anywhere_in_the_model(travelled):
+    model = base(drift=Weights([np.ones(2)]), args={"push": np.zeros(1)})
+    start, layers = dk.init(model, METHOD), model.drift.layers
+    changes = [
+        (lambda: None, 2),
+        (lambda: model.args["push"].fill(1), 3),
+        (lambda: layers[0].fill(2), 5),
+        (lambda: layers.append(jnp.ones(1)), 6),
+        (lambda: layers.reverse(), 6),
+        (lambda: model.args.update(push=np.full(3, 2.0)), 11),
+    ]
+    for change, speed in changes:
+        change()
+        for _ in range(2):
+            close(travelled(model, start), speed)
+
+
+def test_models_that_share_a_program_keep_their_own_numbers():
+    models = [base(drift=pushed, args={"push": push}) for push in (1.0, -2.0, 4.0)]
+
+    def track(model):
+        state = dk.init(model, METHOD)
+        for t in range(1, 200):
+            state = dk.predict(model, state, float(t), METHOD)
+        return state.mean[0]
+
+    def with_x64(model):
+        with jax.enable_x64(True):
+            return track(model)
+
+    with ThreadPoolExecutor(6) as pool:
+        close(list(pool.map(with_x64, 2 * models)), 2 * [199, -398, 796])
+
+
+def test_a_dropped_model_is_not_kept():
+    model = base(drift=pushed, args={"push": jnp.ones(1)})
+    dk.filter(model, [1.0], [0.5], METHOD)
+    warmed(model)
+    alive = weakref.ref(model.args["push"])
+    del model
+    gc.collect()
+    assert alive() is None
+
+
+@pytest.mark.parametrize(
+    "seen",
+    [
+        lambda result: result,
+        copy.copy,
+        copy.deepcopy,
+        dataclasses.replace,
+        lambda result: pickle.loads(pickle.dumps(result)),
+        lambda result: eqx.tree_at(lambda r: jax.tree.leaves(r)[0], result, jnp.zeros(())),
+    ],
+)
+def test_what_a_step_returns_holds_jax_arrays(seen):
+    state = warmed(model := base())
+    for result in map(seen, dk.update(model, state, 0.5, METHOD)):
+        arrays = [leaf for leaf in jax.tree.leaves(result) if not isinstance(leaf, float)]
+        assert len(arrays) >= 3
+        assert all(isinstance(leaf, jax.Array) and not leaf.committed for leaf in arrays)
+    assert state.mean is state.mean
+    assert state.mean.at[0].set(7)[0] == 7
+
+
+def test_a_state_keeps_its_precision_and_stays_concrete():
+    first, second = (warmed(base()) for _ in range(2))
+    with jax.enable_x64(False):
+        assert first.mean.dtype == np.float64
+    close(jax.jit(lambda scale: scale * second.mean)(2.0), 2 * first.mean)
+    close(second.mean, first.mean)

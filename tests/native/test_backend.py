@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 import dfekf_jax as dk
+from dfekf_jax._compile import backend
 from dfekf_jax._compile.native import driver
 
 from ..models import SPRING, TIMES, YS, close, spring
@@ -46,15 +47,28 @@ def loads(monkeypatch):
         yield sources
 
 
-def test_an_unknown_name_is_refused(monkeypatch):
+@pytest.fixture
+def set_default(monkeypatch):
+    """As if the process had started with this in its environment."""
+
+    def restart(name):
+        monkeypatch.setenv("DFEKF_BACKEND", name)
+        backend.default.cache_clear()
+        jax.clear_caches()
+
+    yield restart
+    backend.default.cache_clear()
+
+
+def test_an_unknown_name_is_refused(set_default):
     with pytest.raises(ValueError, match=r"name must be 'auto', 'native' or 'xla', not 'llvm'"):
         dk.backend("llvm")
-    monkeypatch.setenv("DFEKF_BACKEND", "fast")
+    set_default("fast")
     with pytest.raises(ValueError, match="DFEKF_BACKEND must be"):
         dk.filter(spring(), TIMES, YS)
 
 
-def test_a_primitive_without_a_rule_is_named(caplog, monkeypatch):
+def test_a_primitive_without_a_rule_is_named(caplog, set_default):
     model = with_drift(convolving)
     with dk.backend("xla"):
         expected = dk.filter(model, TIMES, YS, FIXED).means
@@ -62,7 +76,7 @@ def test_a_primitive_without_a_rule_is_named(caplog, monkeypatch):
         close(dk.filter(model, TIMES, YS, FIXED).means, expected)
         close(dk.filter_batch(model, TIMES, np.stack([YS, YS]), FIXED).means[1], expected)
     assert caplog.text.count("`conv_general_dilated`") == 2
-    monkeypatch.setenv("DFEKF_BACKEND", "native")
+    set_default("native")
     with pytest.raises(NotImplementedError, match="`conv_general_dilated`"):
         dk.filter(model, TIMES, YS, FIXED)
 

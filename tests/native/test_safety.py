@@ -125,3 +125,18 @@ def test_ctrl_c_stops_a_long_call(runs):
             call(model, [0, 1e4, 9e4], ys, method)
         np.testing.assert_array_equal(call(model, [0, 0.0025, 0.01], ys, method).means, quick)
     assert time.monotonic() - start < 20  # the call would take minutes
+
+
+@pytest.mark.usefixtures("_interruptible")
+def test_ctrl_c_stops_a_long_online_step():
+    model = linear(-np.eye(6), 1.0, np.eye(6), 1.0, np.ones(6), 1.0)
+    method = dk.Method(scheme=dk.RungeKutta(max_step=1e-3))
+    with dk.backend("native"):
+        state = dk.init(model, method, t=0)
+        quick = dk.predict(model, state, 0.01, method).mean
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        start = time.monotonic()
+        with pytest.raises(KeyboardInterrupt):
+            dk.predict(model, state, 9e4, method)
+        np.testing.assert_array_equal(dk.predict(model, state, 0.01, method).mean, quick)
+    assert time.monotonic() - start < 20  # the step would take minutes

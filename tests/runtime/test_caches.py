@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 import dfekf_jax as dk
-from dfekf_jax._inference import repeats
 from dfekf_jax._runtime import compiling
 
 from ..models import base, close
@@ -118,7 +117,6 @@ def test_programs_do_not_pile_up(loop, monkeypatch):
     if not maps.exists():
         pytest.skip("only Linux shows its memory maps")
     monkeypatch.setattr(compiling, "MAX_PROGRAMS", 2)
-    monkeypatch.setattr(repeats, "_MAX_KNOWN", 1)
 
     def count_after(i):
         if loop == "functions":

@@ -5,18 +5,16 @@ key is a hash of its text, so an executable from JAX's persistent cache finds it
 """
 
 import _signal  # type: ignore[import-not-found]  # its `getsignal` takes a tenth of `signal`'s time
-import contextlib
 import ctypes
 import functools
 import hashlib
 import math
-import signal
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from importlib import resources
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -25,6 +23,8 @@ from . import arena, machine
 from .callbacks import Callback
 from .emit import Needs, Source
 from .graph import Size, UnsupportedError
+
+T = TypeVar("T")
 
 TARGET = "dfekf_kernel"
 # Like NumPy, ask for huge pages from this many bytes. Small ones can cost a tenth of a call.
@@ -154,21 +154,26 @@ def entry_of(code: Code) -> tuple[int, np.ndarray]:
         return loaded.library.function("run"), loaded.constants
 
 
-@contextlib.contextmanager
-def stopping_on_interrupt() -> Iterator[None]:
-    """Have Ctrl-C stop interruptible kernels, which Python's own handler would wait for."""
+def in_main_thread() -> bool:
+    return threading.get_ident() == threading.main_thread().ident
+
+
+def stopping_on_interrupt(call: Callable[[int], T]) -> T:
+    """`call(flag)` in the main thread, where Ctrl-C sets the byte at that address.
+
+    That stops interruptible kernels, which Python's own handler would wait for.
+    """
     with _lock:
         driver = _driver()
-    driver.interrupted.value = 0
-    if _signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    handler = _set_handler(signal.SIGINT, driver.on_interrupt)
+    driver.interrupted.value, flag = 0, ctypes.addressof(driver.interrupted)
+    if _signal.getsignal(_signal.SIGINT) is not _signal.default_int_handler:
+        return call(flag)
+    handler = _set_handler(_signal.SIGINT, driver.on_interrupt)
     try:
-        yield
+        return call(flag)
     except Exception:
         if driver.interrupted.value:
             raise KeyboardInterrupt from None
         raise
     finally:
-        _set_handler(signal.SIGINT, handler)
+        _set_handler(_signal.SIGINT, handler)

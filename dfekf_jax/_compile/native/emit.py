@@ -32,6 +32,7 @@ class Needs(NamedTuple):
     sizes: list[Size]
     arena_bytes: int  # of the arrays of fixed size
     late: list[tuple[Lifetime, Size]]  # the others, with their bytes
+    has_open_loop: bool  # one of unknown length, for which `stop` matters the most
 
     def at(self, evaluate: Callable[[Size], int]) -> tuple[int, list[int], list[int]]:
         """The arena's size in bytes, `sizes` and `offsets`, given each symbolic size."""
@@ -54,8 +55,10 @@ def emit(program: Region, steps: Schedule, storage: Storage, layout: Layout) -> 
     _Emitter(f, memory, steps, layout, tiles).region(program)
     f.do("ret i64 0\nstopped:\nret i64 1")
     f.finish("run", f"i64 @run({', '.join(f'ptr noalias %{name}' for name in _PARAMETERS)})")
-    needs = Needs(memory.sizes, memory.arena_bytes, memory.late)
-    routines = (s.routine for s in statements_in(program) if isinstance(s, Call))
+    statements = statements_in(program)
+    is_open = any(isinstance(s, Loop) and s.count is None for s in statements)
+    needs = Needs(memory.sizes, memory.arena_bytes, memory.late, is_open)
+    routines = (s.routine for s in statements if isinstance(s, Call))
     callbacks = [routine for routine in routines if isinstance(routine, Callback)]
     return Source(str(f.module), bytes(memory.constants), needs, callbacks)
 
