@@ -15,18 +15,24 @@ class OnHost(np.ndarray):
     _array: jax.Array | None = None
 
     def as_jax(self) -> jax.Array:
-        """`jnp.asarray` in a tenth of the time, of the same type whatever the settings are now."""
         if self._array is None:
-            aval, sharding, devices = _placement(self.shape, self.dtype)
-            self._array = xla_client.batched_device_put(
-                aval, sharding, [np.array(self)], devices, committed=False, enable_x64=True
-            )
+            self._array = adopt(np.array(self))
         return self._array
+
+
+def adopt(array: np.ndarray) -> jax.Array:
+    """A JAX array on the CPU, of the same type whatever the settings, that may share this memory.
+
+    It takes a tenth of the time of `jax.device_put`.
+    """
+    aval, sharding, devices = _placement(array.shape, array.dtype, jax.default_device.value)
+    return xla_client.batched_device_put(aval, sharding, [array], devices, False, enable_x64=True)
 
 
 @functools.lru_cache(maxsize=256)
 def _placement(
-    shape: tuple[int, ...], dtype: np.dtype
+    shape: tuple[int, ...], dtype: np.dtype, chosen: jax.Device | str | None
 ) -> tuple[ShapedArray, SingleDeviceSharding, list[jax.Device]]:
-    device = jax.local_devices(backend="cpu")[0]
+    devices = jax.local_devices(backend="cpu")
+    device = chosen if chosen in devices else devices[0]
     return ShapedArray(shape, dtype), SingleDeviceSharding(device), [device]

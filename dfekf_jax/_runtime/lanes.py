@@ -13,6 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import tree_flatten, tree_leaves
 from jaxtyping import Array, PyTree
 
+from .._compile.arrays import adopt
 from .._compile.kernel import cache_token
 from .._compile.native.driver import in_main_thread, stopping_on_interrupt
 from .._compile.tracing import Static, is_eager, rejoin, separate
@@ -183,9 +184,7 @@ def many_runs(
     with one_blas_thread if size.large and min(count_cores(), runs) > 1 else nullcontext():
         found = how and _call(in_blocks, how, program, *as_blocks(on_host, count, runs, how.lanes))
         if found:
-            return move(
-                jax.device_put(jax.tree.map(lambda a: np.asarray(a)[:runs], found[0])), place
-            )
+            return move(jax.tree.map(lambda a: adopt(np.asarray(a)[:runs]), found[0]), place)
         lanes = block_width(-(-runs // min(count_cores(), runs)), widest)
 
         def one(first: int) -> T:

@@ -22,6 +22,7 @@ from .registers import Registers
 from .storage import Storage
 
 _BYTE = np.dtype(np.uint8)
+_AHEAD = 512  # bytes
 
 
 class Point(NamedTuple):
@@ -177,10 +178,21 @@ class Memory:
         elif address.step != 1:
             for lane in range(point.active):
                 store(value.lane(lane), lane)
+                if isinstance(owner, Buffer) and address.variable is not None:
+                    self._prefetch(self._lane_pointer(owner, address, lane))
         elif point.active == lanes or self._ends_in_padding(x, point):
             store(value)
         else:
             store(value.shuffle(range(point.active)))
+
+    def _prefetch(self, pointer: str) -> None:
+        """Ask for a later part of a result. The lanes write more streams than a processor follows.
+
+        It is only a hint, which reads nothing, so the address may lie past the buffer's end.
+        """
+        later = self._f.result(f"getelementptr i8, ptr {pointer}, i64 {_AHEAD}")
+        self._f.declare("llvm.prefetch.p0", "void", ["ptr", "i32", "i32", "i32"])
+        self._f.do(f"call void @llvm.prefetch.p0(ptr {later}, i32 1, i32 3, i32 1)")
 
     def _ends_in_padding(self, x: Tensor, point: Point) -> bool:
         """Whether the idle lanes of a contiguous vector fall on its own row's padding."""
