@@ -79,7 +79,7 @@ def squared_lengths(a: Matrix) -> Vector:
 
 def largest(a: Array) -> Array:
     """The greatest entry in each run, or for flags whether any holds."""
-    return functools.reduce(jnp.maximum, a) if len(a) <= MAX_ROWS else a.max(axis=0)
+    return functools.reduce(lax.max, jnp.unstack(a)) if len(a) <= MAX_ROWS else a.max(axis=0)
 
 
 def weighted_variances(cov: Matrix, a: Matrix) -> Vector:

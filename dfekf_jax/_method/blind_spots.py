@@ -111,7 +111,7 @@ def _fastest_rate(
     difference, which fails at a jump or the zero of a square root. The radius is the largest of the
     states' geometric mean growths, each the lesser of those over the last four and six iterations.
     """
-    now, x, eps = substep.inside(0), system.maps.clip(x), epsilon(x.dtype)
+    now, x, eps = substep.seen_by(system, 0), system.maps.clip(x), epsilon(x.dtype)
     spans = system.maps.inwards(x, eps**0.4 * jnp.where(sizes > 0, sizes, 1))
     least = 100 * eps * jnp.abs(x / spans)  # a smaller component would be lost in rounding
 

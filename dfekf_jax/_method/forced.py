@@ -39,7 +39,9 @@ def slope_and_rounding(
     """The length of a step along the first slope, and how much of that is rounding."""
     eps = epsilon(mean.dtype)
     factors = 1 + eps**0.5 * probes(len(mean), mean.dtype)
-    here, *there = jnp.unstack(system.slopes(substep.inside(0), mean[:, None] * factors), axis=1)
+    here, *there = jnp.unstack(
+        system.slopes(substep.seen_by(system, 0), mean[:, None] * factors), axis=1
+    )
     change = jnp.maximum(*(jnp.abs(slope - here) for slope in there))
     rounding = substep.step * (eps * jnp.abs(here) + eps**0.5 * change)
     rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
@@ -59,7 +61,7 @@ def _under_constant_noise(
     system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
     """The forcing is integrated exactly, so the formula has only the drift to follow."""
-    g = system.active_diffusion(substep.inside(0), sigma.mean)
+    g = system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
     offsets = place(beside(sigma.root, g, g))
     kinds = np.repeat(range(3), [sigma.root.shape[1], g.shape[1], g.shape[1]])
     # Points follow the columns in turn, after the mean's own if there is one.
@@ -70,7 +72,7 @@ def _under_constant_noise(
     mean, offset = map(Points.of, jnp.broadcast_arrays(sigma.mean[:, None], offsets))
 
     def field(node: float, x: Points) -> Points:
-        now = substep.inside(node) if system.reads_moment else substep.interval.start
+        now = substep.seen_by(system, node)
         return system.drift(now, x + offset * (plain + node * level + node * (node - 1) * tilt))
 
     increment, *error = _flow(pair, substep, field, substep.step, mean)
@@ -107,7 +109,10 @@ def forced_step(
     """
     transform, mean, *_ = sigma
     n, scale = len(mean), substep.noise_scale
-    pair, start = pair_for(system, transform), system.active_diffusion(substep.inside(0), mean)
+    pair, start = (
+        pair_for(system, transform),
+        system.active_diffusion(substep.seen_by(system, 0), mean),
+    )
 
     def outcome(place: Map) -> Matrix:
         move = _under_varying_noise if system.constant_g_star is None else _under_constant_noise
@@ -124,7 +129,7 @@ def forced_step(
 
     # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
     level, tilt = jnp.split(change.noise, 2, axis=1)
-    last = scale * system.active_diffusion(substep.inside(1), mean + change.shift)
+    last = scale * system.active_diffusion(substep.seen_by(system, 1), mean + change.shift)
     third = (last - level - math.sqrt(3) * tilt) / math.sqrt(5)
 
     across_jump, error, plain = substep.across_jump, None, scale * start

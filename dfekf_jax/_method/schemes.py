@@ -260,8 +260,8 @@ class RungeKutta(Scheme):
     def increment(self, system: System, substep: Substep, x: Points) -> Points:
         tableau = CLASSICAL if self.quadrature == "end" else FIFTH_ORDER.tableau
         return flow(
-            tableau, lambda node, x: system.drift(substep.inside(node), x), substep.step, x
+            tableau, lambda node, x: system.drift(substep.seen_by(system, node), x), substep.step, x
         )[0]
 
     def noise(self, system: System, substep: Substep, before: Vector, after: Vector) -> Matrix:
-        return substep.noise_scale * system.diffusion(substep.inside(1), after)
+        return substep.noise_scale * system.diffusion(substep.seen_by(system, 1), after)

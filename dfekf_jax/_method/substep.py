@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._data.timeline import Interval, TimeAndInput
 from .._linalg.arrays import Flags, Matrix, Vector, squared_lengths
+from .._model.system import System
 from .transforms import Transform
 
 
@@ -30,6 +31,11 @@ class Substep(NamedTuple):
     def inside(self, fraction: float | Array) -> TimeAndInput:
         """`at`, but never on an end of the interval, where a function may switch."""
         return self.interval.inside(self.elapsed + fraction * self.step)
+
+    def seen_by(self, system: System, fraction: float) -> TimeAndInput:
+        """`inside`, unless the dynamics cannot tell. Then nothing is traced for it."""
+        can_tell = system.reads_moment or system.constant_g_star is None
+        return self.inside(fraction) if can_tell else self.interval.start
 
 
 class SigmaPoints(NamedTuple):

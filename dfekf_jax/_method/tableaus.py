@@ -1,13 +1,11 @@
 """Explicit Runge-Kutta formulas, and the flow that one of them gives."""
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 from jaxtyping import Array
 
+from .._compile.sums import weighted_sum
 from .._model.points import Points
 
 Field = Callable[[float, Points], Points]  # the slope at a fraction of the step
@@ -93,11 +91,10 @@ EIGHTH_ORDER = EmbeddedPair(
 # fmt: on
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def _blend(slopes: list[Points], weights: Weights, step: Array) -> Points:
-    """All points share each product of a weight and the step."""
-    pairs = zip(slopes, weights, strict=True)
-    return functools.reduce(operator.add, (slope * (w * step) for slope, w in pairs if w))
+    """`h Σ wᵢ kᵢ`."""
+    components = zip(*(slope.parts for slope in slopes), strict=True)
+    return Points(tuple(weighted_sum(terms, weights) for terms in components)) * step
 
 
 def flow(tableau: Tableau, field: Field, step: Array, x: Points) -> tuple[Points, list[Points]]:
