@@ -14,8 +14,9 @@ from ._inference.filter import (
     forecast,
     log_likelihood,
 )
+from ._inference.initial import init
 from ._inference.live import OnlineFilter
-from ._inference.online import UpdateInfo, init, predict, update
+from ._inference.online import UpdateInfo, predict, update
 from ._inference.smoother import SmoothResult, sample_posterior, smooth, smooth_batch
 from ._inference.state import State
 from ._inference.status import FilterError

@@ -22,8 +22,9 @@ from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD
 from .._estimators.sampling.diagnostics import Collapse
 from .._runtime.blocks import Single
+from .initial import init
 from .live_steps import Sensor, Step
-from .online import UpdateInfo, as_info, init, predict
+from .online import UpdateInfo, as_info, predict
 from .options import AnyModel, Gate, Options
 from .passes import warn_of_doubts
 from .prepare import open_state, prepare

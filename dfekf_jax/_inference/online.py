@@ -9,45 +9,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from .._compile.tracing import HostOrTraced, is_traced, namespace, replaced, with_fields
+from .._compile.tracing import namespace, replaced, with_fields
 from .._data.arrays import Number, Numbers, as_finite, as_floats, default_float
-from .._data.clock import HostFloat, Origin, Time, read_start, read_times
+from .._data.clock import HostFloat, Time
 from .._data.labels import Columns, by_name
-from .._data.merge import snap
-from .._data.series import Schedule, is_coarse, refuse_infinite
+from .._data.series import refuse_infinite
 from .._data.status import Status, first_failure
 from .._data.timeline import TimeAndInput, pick
-from .._estimators.base import BaseMethod, Context, EventsAtStart
+from .._estimators.base import BaseMethod, Context
 from .._estimators.method import DEFAULT_METHOD
 from .._estimators.protocol import Gaussian
 from .._estimators.records import Health, Innovation
 from .._estimators.sampling.diagnostics import Collapse
 from .._linalg.sample_covariance import SampleCovariance
 from .._method.forms import Form
-from .._method.schemes import Scheme
-from .._model.bounds import check_prior
-from .._model.covariance import Factor, as_covariance, check_size
 from .._model.distributions import is_count
 from .._model.events import jumps
-from .._model.switching import Switching, modes_of
 from .._runtime.blocks import Single
-from .._runtime.devices import find_place, on_cpu
+from .._runtime.devices import find_place, placed_arrays
 from .._runtime.lanes import Size, one_run
 from .._runtime.module import Lazy, stored_fields
 from .checked import check, required
 from .covariances import assemble, formed
+from .initial import begun
 from .job import Data, Setup, unpack
-from .mesh import count_substeps
-from .models import event_table, start_of
 from .options import AnyModel, Gate, Options
-from .passes import warn_of_doubts, warn_of_rounding
+from .passes import warn_of_doubts
 from .prepare import open_state, prepare, reads_time, refuse_uncountable
 from .state import State, as_state
+from .steps import next_interval
 from .sweep import sweep
 
 T = TypeVar("T")
@@ -78,32 +72,6 @@ class SampledInfo(UpdateInfo):
     _scatters: dict[str, SampleCovariance] = eqx.field(kw_only=True, repr=False)
 
 
-def _prior(setup: Setup) -> Gaussian:
-    return setup.method.first_state(setup.model, setup.dtype, setup.prior(None, 1))
-
-
-def _jump_all(setup: Setup, resumed: Gaussian, events: EventsAtStart) -> Gaussian:
-    return setup.method.after_events(setup.model, setup.dtype, setup.prior(resumed, 1), events)
-
-
-def _begun(
-    model: AnyModel, method: BaseMethod, state: State, t: Number, fresh: Number | bool
-) -> State:
-    """If `state` is `fresh`, the state after the events at the prior's time `t`."""
-    if not jumps(model.events) or (not is_traced(fresh) and not fresh):
-        return state
-    times, values, late = event_table([model], state._origin)
-    if times is None or late is None:
-        return state
-    t = namespace(t).asarray(t)
-    due = (snap(times[0], t[None]) == t) & ~late[0] & fresh
-    setup = check(model, method, state).setup
-    resumed, place = open_state(state, None)[0], find_place(model, state)
-    events = EventsAtStart._make([Single(t), due[None], values])
-    belief = one_run(Partial(_jump_all, setup), resumed, events, place=place)
-    return as_state(belief, state.t, state.u, setup.method.form, state._origin, state._columns)
-
-
 def _named(
     state: State, y: Numbers | None, **inputs: Numbers | None
 ) -> tuple[State, Numbers | None, list]:
@@ -119,61 +87,6 @@ def _named(
     if (columns := Columns(of_ys, of_inputs)) != known:
         state = replaced(state, _columns=columns)
     return state, y, rows
-
-
-def _with_moments(model: AnyModel, mean: Numbers | None, cov: Numbers | Factor | None) -> AnyModel:
-    n, dtype, fields = len(model.initial_mean), model.initial_mean.dtype, dict[str, PyTree]()
-    if mean is not None:
-        fields["initial_mean"] = given = jnp.atleast_1d(as_finite("mean", mean, dtype))
-        if given.shape != (n,):
-            raise ValueError(f"`mean` must have shape ({n},), like the state, not {given.shape}.")
-    if cov is not None:
-        fields["initial_cov"] = as_covariance("cov", cov, dtype)
-        check_size("cov", fields["initial_cov"], n, f"the state has {n} entries")
-    model = model.with_each(**fields) if isinstance(model, Switching) else replaced(model, **fields)
-    for own in modes_of(model):
-        if own.bounds is not None:
-            check_prior(own.bounds, own.initial_mean, own.initial_cov, "mean")
-    return model
-
-
-def init(
-    model: AnyModel,
-    method: BaseMethod = DEFAULT_METHOD,
-    t: Time | None = None,
-    *,
-    u: Numbers | None = None,
-    mean: Numbers | None = None,
-    cov: Numbers | Factor | None = None,
-) -> State:
-    """The prior as a `State`.
-
-    Args:
-        model: The equations and the prior.
-        method: A `Method`, an `Ensemble` or `Particles`.
-        t: The prior's time, a number or a date, in place of the Model's `t0`. With neither, the
-            prior holds at the time of the first `predict`, or at zero if an `update` comes first.
-        u: The input until the next one. A state must carry one to be scanned with inputs.
-        mean: In place of the prior's, `[n]`.
-        cov: In place of the prior's, in any of the ways that `initial_cov` takes.
-    """
-    setup = check(model, method).setup
-    if mean is not None or cov is not None:
-        model = _with_moments(model, mean, cov)
-        setup = check(model, method).setup
-    time, origin = start_of(model)
-    if t is not None:
-        read_start("t", t, model.time_unit)  # which refuses all but one finite time
-        time, origin = read_times("t", t, model.time_unit, origin)
-    time = time.astype(default_float()) if isinstance(time, Tracer) else np.float64(time)
-    carried = None if u is None else jnp.asarray(as_finite("u", u, setup.dtype))
-    warn_of_rounding(setup)
-    names = by_name("u", u, None, row=True)[1]
-    belief = one_run(Partial(_prior, setup), place=find_place(model))
-    state = as_state(
-        belief, time, carried, setup.method.form, origin, Columns(None, names) if names else None
-    )
-    return _begun(model, method, state, time, ~namespace(time).isnan(time))
 
 
 def time_update(setup: Setup, data: Data) -> tuple[Gaussian, Array | None]:
@@ -211,12 +124,12 @@ def predict(
     seen = fields["u"] if u is None else as_finite("u", u, default_float())
     arrays, interval = (seen, *_BELIEF(fields)), None
     if steps and u_end is None and model.events is None:
-        interval = _next_interval(fields["t"], t, model.time_unit, fields["_origin"], scheme)
+        interval = next_interval(fields["t"], t, model.time_unit, fields["_origin"], scheme)
     if steps and interval:
-        timeline, is_rounded = interval
+        *timeline, is_rounded = interval
         if step := steps.find((time_update, is_rounded), arrays):
             belief, seen = step([*timeline, *[a for a in arrays if a is not None]])
-            return _moved_on(state, belief, timeline[1][0, 0], seen, setup.method.form)
+            return _moved_on(state, belief, interval.times[0, 0], seen, setup.method.form)
 
     options = Options(state=state if u is None else replaced(state, u=seen))
     if u_end is not None:
@@ -229,28 +142,6 @@ def predict(
         program = Partial(time_update, job.setup)
         return job.state(*steps.keep((time_update, is_rounded), arrays, program, job.data))
     return job.state(*job.run(time_update))
-
-
-def _next_interval(
-    start: Number, t: Time, unit: str | None, origin: Origin | None, scheme: Scheme
-) -> tuple[list[HostOrTraced], bool] | None:
-    """The leaves of its timeline and whether float32 rounds it, unless `prepare` must see to it."""
-    if not isinstance(start, float) or math.isnan(start):
-        return None
-    if scheme.max_step and (scheme.tol or not on_cpu()):  # whose mesh depends on the interval
-        return None
-    end = t if isinstance(t, float) else read_times("t", t, unit, origin, numeric=True)[0].item()
-    if not start <= end < math.inf:
-        return None
-    times = np.array((start, end, end - start)).reshape(3, 1, 1)
-    schedule = Schedule(times[0, 0], times[1], times[2], origin)
-    is_rounded = not jax.enable_x64.value and is_coarse(abs(end), end - start)
-    return [
-        schedule.start,
-        schedule.times,
-        schedule.lengths,
-        count_substeps(scheme, schedule),
-    ], is_rounded
 
 
 def _moved_on(state: State, belief: Gaussian, t: Number, u: Array | None, form: Form) -> State:
@@ -307,12 +198,13 @@ def update(
     given = y, u
     if u is not None or not isinstance(y, np.ndarray):
         state, y, (u,) = _named(state, y, u=u)
+        steps = None if placed_arrays(given) else steps
     t = stored_fields(state)["t"]
     if not isinstance(t, float) or math.isnan(t):
         xp = namespace(t)
         t, fresh = xp.where(xp.isnan(t), 0.0, t)[()], xp.isnan(t)
         if jumps(model.events):
-            state = _begun(model, method, state, t, fresh)
+            state = begun(model, method, state, t, fresh)
             setup, steps = setup._replace(resumed_form=state._form), None
     fields, t = stored_fields(state), np.float64(t) if type(t) is float else t
     seen = fields["u"] if u is None else as_finite("u", u, setup.dtype)

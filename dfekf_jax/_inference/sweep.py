@@ -39,7 +39,7 @@ def sweep(
     # Reverse mode keeps only beliefs, and computes the rest again when it gets there.
     def cross_and_visit(carry: tuple[Belief, Array], entry: tuple[Row, Reading]) -> tuple:
         (belief, spent), (row, reading) = carry, entry
-        across = functools.partial(_across, mesh, jnp.minimum(mesh.max_tries, MAX_SUBSTEPS - spent))
+        across = functools.partial(_across, mesh, spent)
         belief, steps, fault = estimator.cross(estimator.depart(belief, row), row, across)
         row, spent = row._replace(fault=fault), spent + steps * (estimator.scheme.tol is not None)
         belief, record = jax.checkpoint(visit, prevent_cse=False)(belief, row, reading)
@@ -86,11 +86,11 @@ def _visit(
 
 
 def _across(
-    mesh: Mesh, max_tries: Array, estimator: Estimator, belief: Belief, row: Row
+    mesh: Mesh, spent: Array, estimator: Estimator, belief: Belief, row: Row
 ) -> tuple[Belief, Array, Codes]:
     if estimator.scheme.tol is None:
         return _on_mesh(estimator, belief, row.interval, mesh), row.interval.substeps, row.fault
-    belief, steps, short = _under_control(estimator, belief, row, max_tries, mesh.limit)
+    belief, steps, short = _under_control(estimator, belief, row, mesh, spent)
     return belief, steps, first_failure(row.fault, (short, estimator.scheme.exhausted))
 
 
@@ -115,9 +115,12 @@ def _on_mesh(estimator: Estimator, belief: Belief, interval: Interval, mesh: Mes
 
 
 def _under_control(
-    estimator: Estimator, belief: Belief, row: Row, max_tries: Array, limit: int
+    estimator: Estimator, belief: Belief, row: Row, mesh: Mesh, spent: Array
 ) -> tuple[Belief, Array, Flags]:
-    """The belief at the end of the interval, the tries that it took, and where they ran out."""
+    """The belief at the end of the interval, the tries that it took, and where they ran out.
+
+    `spent` counts the tries of the earlier intervals.
+    """
     interval, system = row.interval, estimator.system
     fewest = estimator.fewest_steps(interval.substeps)
     running = (row.fault == 0) & (interval.length > 0) & ~estimator.failed(belief)
@@ -133,6 +136,7 @@ def _under_control(
         controller = unpack(packed)
         move = controller.propose(fewest)
         completed, error = estimator.try_time_update(belief, move.substep(interval))
+        max_tries = jnp.minimum(mesh.max_tries, MAX_SUBSTEPS - spent)
         controller, accepted = controller.accept_or_reject(move.fraction, error, max_tries)
         taken = move.fraction * accepted
         belief = only_where(taken > 0, completed, belief)
@@ -144,6 +148,8 @@ def _under_control(
             accepted.any(),
         )
 
-    packed, belief = loop(lambda c: unpack(c).running, turn, repeat, pack(start), belief, limit)
+    packed, belief = loop(
+        lambda c: unpack(c).running, turn, repeat, pack(start), belief, mesh.limit
+    )
     controller = unpack(packed)
     return belief, controller.tries, controller.exhausted & ~estimator.failed(belief)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._runtime.devices import on_cpu
-from .arrays import Matrix, diagonal, epsilon, identity, negligible, transpose
+from .arrays import Matrix, Vector, diagonal, epsilon, identity, largest, negligible, transpose
 
 
 def _from_columns(pieces: list[Array], size: int) -> Matrix:
@@ -16,34 +16,36 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
     """Modified Gram-Schmidt on the rows. Its `L` is as accurate as Householder's."""
     size, _, runs = a.shape
     lengths = jnp.sum(a * a, axis=1) * (np.arange(size) >= definite)[:, None]
-    unit = jnp.broadcast_to(identity(size, a.dtype), (size, size, runs))
-    row, pieces, basis, inverse = a[:1], [], [], []
+    row, rows, pieces = a[:1], [], []
     for i in range(size):
         dots = jnp.sum(a * row, axis=1)
         pivot, norm = dots[:1], jnp.sqrt(dots[:1])
         # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
         live = pivot > (8 * epsilon(a.dtype)) ** 2 * lengths[i]
         ratios = dots[1:] / jnp.where(live, pivot, jnp.inf)
-        column = ratios * norm
-        pieces += [jnp.zeros((i, runs), a.dtype), norm, column]
-        if whole:
-            firm = pivot > negligible(a.dtype) ** 2 * lengths[i]
-            # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
-            used = firm | (column**2 > negligible(a.dtype) ** 2 * lengths[i + 1 :]).any(axis=0)
-            basis.append(row * (1 / jnp.where(used, norm, jnp.inf)))
-            inverse.append(unit[:1] * (1 / jnp.where(firm, norm, jnp.inf)))
-            unit = unit[1:] - column[:, None] * inverse[-1]
+        rows.append(row)
+        pieces += [jnp.zeros((i, runs), a.dtype), norm, ratios * norm]
         # With the next row made apart, a CPU updates the others and takes their products in one
         # pass. A GPU would launch another kernel for it.
         a, apart = a[1:] - ratios[:, None] * row, a[1:2] - ratios[:1, None] * row
         row = apart if on_cpu() else a[:1]
     lower = _from_columns(pieces, size)
-    return (lower, jnp.concatenate(basis), jnp.concatenate(inverse)) if whole else (lower,)
+    if not whole:
+        return (lower,)
+    least, norms = negligible(a.dtype) ** 2 * lengths, diagonal(lower)
+    # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
+    firm, used = norms**2 > least, largest(lower**2 > least[:, None])
+    basis = jnp.concatenate(rows) * (1 / jnp.where(used, norms, jnp.inf))[:, None]
+    return lower, basis, _substitute(lower, 1 / jnp.where(firm, norms, jnp.inf))
 
 
 def invert_lower(lower: Matrix) -> Matrix:
+    return _substitute(lower, 1 / diagonal(lower))
+
+
+def _substitute(lower: Matrix, scales: Vector) -> Matrix:
+    """The inverse by forward substitution, given those of the pivots. A zero leaves a row out."""
     unit = jnp.broadcast_to(identity(len(lower), lower.dtype), lower.shape)
-    scales = 1 / diagonal(lower)
     rows = []
     for i in range(len(lower)):
         rows.append(unit[:1] * scales[i])

@@ -61,12 +61,13 @@ class Direct(Generic[T]):
     def of(cls, program: Program[T], data: tuple, how: native.Native) -> "Direct[T] | None":
         """None if the program has no kernel."""
         leaves, static = separate((data, program))
-        given = [leaf for leaf in leaves if leaf is not None]
+        given, count = [leaf for leaf in leaves if leaf is not None], len(jax.tree.leaves(data))
+        if any(leaf is None for leaf in leaves[:count]):  # a Python integer, which is no argument
+            return None
         arrays, types = list(map(_as_numbers, given)), tuple(map(jax.typeof, given))
         key = key_of(alone, static), types, Conditions.now(how.cores), cache_token()
         loaded = kept(key, lambda: _Loaded((data, program), static, arrays, how))
-        constants = arrays[len(jax.tree.leaves(data)) :]
-        return None if loaded.run is None else cls(loaded, loaded.run, constants)
+        return None if loaded.run is None else cls(loaded, loaded.run, arrays[count:])
 
     def __call__(self, leaves: Sequence) -> T:
         """From the leaves of the data to the result. Ctrl-C stops it."""

@@ -1,7 +1,6 @@
 """Runs spread over vector lanes, cores and devices."""
 
 import functools
-import operator
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple, TypeVar
@@ -55,7 +54,6 @@ Lengths = Callable[[tuple], PyTree]  # see `Native`
 _SHARE_OF_MEMORY = 1 / 8
 _VECTOR_BYTES = 64  # the widest; a narrower host takes a block in several vectors
 _LONG_RUN = 2**23  # bytes
-_TYPE = operator.attrgetter("shape", "dtype")
 _MOST_LANES = 2**18  # about as many threads as the largest GPUs hold
 
 
@@ -127,7 +125,7 @@ def one_run(
         return _call(single, _native(size, place, lengths, waits), *move((data, program), place))
     leaves, structure = tree_flatten(data)
     waits = waits and in_main_thread()
-    key = structure, waits, cache_token(), *map(_TYPE, leaves)
+    key = structure, waits, cache_token(), *[getattr(leaf, "shape", ()) for leaf in leaves]
     known = bound_programs.get(parts, key)
     if known is None or not known[0].watch.is_current():
         how = _native(size, None, lengths, waits)

@@ -165,3 +165,12 @@ def test_a_state_keeps_its_precision_and_stays_concrete():
         assert first.mean.dtype == np.float64
     close(jax.jit(lambda scale: scale * second.mean)(2.0), 2 * first.mean)
     close(second.mean, first.mean)
+
+
+def test_a_state_may_hold_plain_numbers():
+    model = base(drift=lambda t, x, args, u: u + 0 * x, observation=lambda t, x, args, u: x)
+    start = dk.init(model, METHOD, u=0)
+    for push in 1.0, 2.0, 3:
+        state = eqx.tree_at(lambda s: (s.status, s.u), start, (0, push))
+        close(dk.predict(model, state, 2.0, METHOD).mean, 2 * push)
+        close(dk.filter(model, [2.0], [np.nan], METHOD, state=state).means[0], 2 * push)

@@ -15,6 +15,8 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
+from dfekf_jax._compile.sums import weighted_sum
+
 SIZES = 1, 1, 2, 2, 3, 3, 4, 5, 7, 8, 9, 13, 16, 17, 33
 INTEGERS = "int8", "uint8", "int16", "int32", "int32", "uint32", "int64", "uint64"
 ROUNDED, EXACT_UP_TO = 99, 20
@@ -129,6 +131,14 @@ def arithmetic(p, r):
     y, more = p.shaped(x.shape, x.dtype)
     fn = r.choice([lax.add, lax.sub, lax.mul, lax.mul])
     return Value(fn(x, y), bits + more if fn is lax.mul else max(bits, more) + 1)
+
+
+@step(1)
+def weighted(p, r):
+    x, bits = p.pick("f")
+    y, more = p.shaped(x.shape, x.dtype)
+    weights = [r.choice([1, -0.5, 2]), r.choice([0, 1, -2])]
+    return Value(weighted_sum([x, y], weights), max(bits, more) + 3)
 
 
 @step(2)

@@ -177,7 +177,9 @@ class Filter(TimeUpdate[Vector, Update]):
         )
         filtered = self.project(updated, now)
         comparison = report(filtered.status != 0)
-        astray = used & (filtered.status == 0) & self._is_astray(now, y, linear, mean, *reach)
+        astray = None
+        if self.transform.local and linear.rise is None and self._may_bend:
+            astray = used & (filtered.status == 0) & self._is_astray(now, y, linear, mean, *reach)
         comparison = comparison._replace(astray=astray)
         return filtered, Update(with_status(belief, filtered.status), filtered, updated, comparison)
 
@@ -191,8 +193,6 @@ class Filter(TimeUpdate[Vector, Update]):
         deviation: Vector,
     ) -> Flags:
         """Whether `h` at the updated mean is far beyond anything that its line allows."""
-        if not self.transform.local or linear.rise is not None or not self._may_bend:
-            return jnp.zeros(1, bool)
         there = self.system.observe(*jax.lax.stop_gradient((now, mean[:, None])))[:, 0]
         moved = jnp.abs(self.system.wrap(there - linear.centre))
         return largest(~jnp.isnan(y) & (moved > 3 * reach + 5 * deviation))
