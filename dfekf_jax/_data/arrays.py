@@ -143,7 +143,7 @@ def as_finite(name: str, value: object, dtype: DTypeLike) -> HostOrTraced:
 
 
 def require_finite(name: str, array: np.ndarray) -> None:
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # which is quicker than `all`
         bad = ~np.isfinite(array)
         found = "NaN" if np.isnan(array[bad][0]) else f"infinite in {array.dtype}"
         raise ValueError(f"`{name}` must be finite, but {name}{first_index(bad)} is {found}.")

@@ -1,6 +1,5 @@
 """`init`: the prior as a State, after any events at its time."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer

@@ -133,7 +133,7 @@ def report(job: Job, value: T, summary: Summary, throw: bool) -> T:
 
 
 def warn_if_astray(setup: Setup, astray_at: ArrayLike) -> None:
-    if is_traced(astray_at) or (places := np.asarray(astray_at)).max() < 0:
+    if is_traced(astray_at) or not np.count_nonzero((places := np.asarray(astray_at)) >= 0):
         return
     runs = f"In {(places >= 0).sum()} of {places.size} runs: " if places.ndim else ""
     message = setup.method.astray.format(places[places >= 0][0])

@@ -169,3 +169,14 @@ def test_equal_nests_share_their_code():
 def test_a_large_result_is_written_whole():
     x = np.arange(2.0**20)  # from 4 MB, the driver asks for huge pages
     np.testing.assert_array_equal(as_kernel(lambda arrays: [2 * arrays[0]])([x])[0], 2 * x)
+
+
+def test_a_false_factor_hides_a_nan_only_where_xla_has_it_so():
+    def products(arrays):
+        x, flags = arrays
+        numbers = flags.astype(x.dtype)
+        return [x * flags, x[0, 0] * flags, x * flags[0, 0], x * flags[0], x[1:] * numbers[1:]]
+
+    arrays = [np.full((3, 4), np.nan), np.zeros((3, 4), bool)]
+    for found, expected in zip(as_kernel(products)(arrays), jax.jit(products)(arrays), strict=True):
+        np.testing.assert_array_equal(found, expected)

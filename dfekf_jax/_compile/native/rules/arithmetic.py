@@ -37,12 +37,14 @@ def _total_order(c: Context, *operands: Tensor) -> Tensor:
 
 @rule("mul")
 def _multiply(c: Context, x: Tensor, y: Tensor, **_: object) -> Tensor:
-    """As in XLA, a factor that was false gives zero, even beside an infinity or a NaN."""
+    """As in XLA, a factor that was false gives zero even beside a NaN, if not broadcast or cut."""
     x, y = c.b.convert(x, c.dtype), c.b.convert(y, c.dtype)
     for factor, other in (x, y), (y, x):
         node = factor.node
-        if isinstance(node, Map) and node.op == "convert" and node.operands[0].dtype == BOOL:
-            flags = views.reindex(node.operands[0], factor.shape, factor.indices)
+        is_whole = factor.is_whole() and len(node.shape) == len(views.long_axes(c.shape))
+        source = node.operands[0] if isinstance(node, Map) and node.op == "convert" else None
+        if is_whole and source and source.dtype == BOOL:
+            flags = views.reindex(source, factor.shape, factor.indices)
             return c.b.map("select", flags, other, 0)
     return c.b.map("mul", x, y)
 
