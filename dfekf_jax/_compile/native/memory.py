@@ -14,7 +14,6 @@ import numpy as np
 
 from . import arena
 from .arena import Lifetime
-from .elementwise import is_active
 from .graph import BOOL, INDEX, Buffer, Constant, Iota, Node, Size, Tensor, is_static
 from .ir import Function, Value, type_name
 from .layout import Layout, Vector
@@ -43,6 +42,10 @@ class _Address(NamedTuple):
     constant: int
     step: Size
     spread: Value | None
+
+    def is_stepping(self, step: int) -> bool:
+        """Whether each lane's lies this far beyond the last one's."""
+        return self.spread is None and self.step == step
 
     def positions(self, count: int) -> list[int]:
         """Those of the first lanes, if they are fixed."""
@@ -128,8 +131,11 @@ class Memory:
         if isinstance(owner, Iota):
             first = f.constant(address.constant)
             first = first if address.variable is None else address.variable + first
-            is_uniform = address.step == 0 and address.spread is None
-            return first if is_uniform else first.splat(lanes) + self._spread(address, lanes)
+            return (
+                first
+                if address.is_stepping(0)
+                else first.splat(lanes) + self._spread(address, lanes)
+            )
 
         def load(count: int, lane: int = 0) -> Value:
             pointer = self._lane_pointer(owner, address, lane)
@@ -139,20 +145,13 @@ class Memory:
         if owner in self._registers:
             count = lanes if address.step else 1
             value = self._registers[owner].load(address.positions(min(count, point.active)), count)
-        elif address.spread is not None:
-            pointers, mask = self._pointers(owner, address, point)
-            zero = f.constant(0, dtype, lanes)
-            name = f"llvm.masked.gather.{zero.suffix}.v{lanes}p0"
-            f.declare(name, zero.type, [f"<{lanes} x ptr>", "i32", mask.type, zero.type])
-            text = f"call {zero.type} @{name}({pointers}, i32 {dtype.itemsize}, {mask}, {zero})"
-            value = f.value(text, dtype, lanes, pure=False)
-        elif address.step == 0:
+        elif address.is_stepping(0):
             value = load(1)
-        elif address.step == 1 and (point.active == lanes or not isinstance(owner, Buffer)):
+        elif address.is_stepping(1) and (point.active == lanes or not isinstance(owner, Buffer)):
             value = load(lanes)
-        elif address.step == 1 and point.active > 1:
+        elif address.is_stepping(1) and point.active > 1:
             value = load(point.active).shuffle([min(k, point.active) for k in range(lanes)])
-        else:
+        else:  # lane by lane, as many processors take several times as long for a gather
             value = f.constant(0, dtype, lanes)
             for lane in range(point.active):
                 value = value.with_lane(lane, load(1, lane))
@@ -170,12 +169,7 @@ class Memory:
             self._registers[owner].store(address.positions(min(lanes, point.active)), value)
         elif lanes == 1:
             store(value)
-        elif address.spread is not None:
-            pointers, mask = self._pointers(owner, address, point)
-            name = f"llvm.masked.scatter.{value.suffix}.v{lanes}p0"
-            f.declare(name, "void", [value.type, f"<{lanes} x ptr>", "i32", mask.type])
-            f.do(f"call void @{name}({value}, {pointers}, i32 {align}, {mask})")
-        elif address.step != 1:
+        elif not address.is_stepping(1):
             for lane in range(point.active):
                 store(value.lane(lane), lane)
                 if isinstance(owner, Buffer) and address.variable is not None:
@@ -229,18 +223,14 @@ class Memory:
         steps = self._f.vector(range(lanes), INDEX) * self.size(address.step).splat(lanes)
         return steps if address.spread is None else steps + address.spread
 
-    def _pointers(self, owner: Node, address: _Address, point: Point) -> tuple[str, Value]:
-        """One for each lane, and the mask of those that may be followed."""
-        first, lanes = self._pointer(owner, address.variable, address.constant), point.vector.lanes
-        element = type_name(_stored(owner.dtype))
-        text = f"getelementptr {element}, ptr {first}, {self._spread(address, lanes)}"
-        return f"<{lanes} x ptr> {self._f.result(text)}", is_active(self._f, lanes, point.active)
-
     def _lane_pointer(self, owner: Node, address: _Address, lane: int) -> str:
-        variable, offset = address.variable, lane and lane * address.step
+        parts, offset = [address.variable], lane and lane * address.step
+        if address.spread is not None:
+            parts.append(address.spread.lane(lane))
         if not is_static(offset):
-            further = self.size(offset)
-            variable, offset = further if variable is None else variable + further, 0
+            parts, offset = [*parts, self.size(offset)], 0
+        given = [part for part in parts if part is not None]
+        variable = sum(given[1:], given[0]) if given else None
         return self._pointer(owner, variable, address.constant + offset)
 
     def _pointer(self, owner: Node, variable: Value | None, constant: int) -> str:
