@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._runtime.devices import on_cpu
-from .arrays import Matrix, Vector, diagonal, epsilon, identity, largest, negligible, transpose
+from .arrays import Matrix, Vector, diagonal, epsilon, identity, negligible, transpose
 
 
 def _from_columns(pieces: list[Array], size: int) -> Matrix:
@@ -34,7 +34,7 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
         return (lower,)
     least, norms = negligible(a.dtype) ** 2 * lengths, diagonal(lower)
     # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
-    firm, used = norms**2 > least, largest(lower**2 > least[:, None])
+    firm, used = norms**2 > least, (lower**2 > least[:, None]).any(axis=0)
     basis = jnp.concatenate(rows) * (1 / jnp.where(used, norms, jnp.inf))[:, None]
     return lower, basis, _substitute(lower, 1 / jnp.where(firm, norms, jnp.inf))
 
