@@ -6,7 +6,13 @@ import jax
 import numpy as np
 from jax._src.lib import xla_client
 from jax.core import ShapedArray
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import (
+    AbstractMesh,
+    NamedSharding,
+    PartitionSpec,
+    Sharding,
+    make_single_device_sharding,
+)
 
 
 class OnHost(np.ndarray):
@@ -32,7 +38,12 @@ def adopt(array: np.ndarray) -> jax.Array:
 @functools.lru_cache(maxsize=256)
 def _placement(
     shape: tuple[int, ...], dtype: np.dtype, chosen: jax.Device | str | None
-) -> tuple[ShapedArray, SingleDeviceSharding, list[jax.Device]]:
+) -> tuple[ShapedArray, Sharding, list[jax.Device]]:
     devices = jax.local_devices(backend="cpu")
     device = chosen if chosen in devices else devices[0]
-    return ShapedArray(shape, dtype), SingleDeviceSharding(device), [device]
+    nowhere = NamedSharding(AbstractMesh((), ()), PartitionSpec())  # whatever mesh is in force
+    return (
+        ShapedArray(shape, dtype, sharding=nowhere),
+        make_single_device_sharding(device),
+        [device],
+    )
