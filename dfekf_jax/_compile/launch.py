@@ -3,10 +3,11 @@
 Each result has the grid's axes in front. An argument has those along which it is mapped.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,8 @@ Mapped: TypeAlias = tuple[bool, ...]  # one for each axis of the grid
 _MOST_TANGENTS = 8  # that share one pass of the primal
 
 
-class Launch(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # not a tuple, as JAX refers weakly to callable parameters
+class Launch:
     """A call of a kernel at every point of `grid`.
 
     Attributes:
@@ -50,7 +52,9 @@ class Launch(NamedTuple):
 
     def of(self, kernel: Kernel, mapped: Sequence[Mapped]) -> "Launch":
         """That of another kernel on the same grid."""
-        return self._replace(kernel=kernel, mapped=tuple(mapped), used=all_results(kernel))
+        return dataclasses.replace(
+            self, kernel=kernel, mapped=tuple(mapped), used=all_results(kernel)
+        )
 
     def in_jax(self, arrays: Arrays, in_turn: bool = True) -> Arrays:
         """The same in plain JAX, with the points taken in turn or all at once."""
@@ -159,7 +163,8 @@ def _vmap(arrays: Arrays, axes: Axes, *, launch: Launch) -> tuple[Arrays, list[i
             array = jnp.concatenate([array, jnp.repeat(array[-1:], spare, axis=0)])
         return jnp.moveaxis(array.reshape(blocks, width, *array.shape[1:]), 1, 1 + sum(mapped))
 
-    results = launch._replace(
+    results = dataclasses.replace(
+        launch,
         kernel=kernel.batched(is_batched, width) if width > 1 else kernel,
         grid=(blocks, *launch.grid),
         mapped=tuple((b, *mapped) for b, mapped in zip(is_batched, launch.mapped, strict=True)),
@@ -182,7 +187,7 @@ def _without_unused(is_used: list[bool], *rest: object) -> tuple[list[bool], Jax
     launch = equation.params["launch"]
     used = tuple(k for k, wanted in zip(launch.used, is_used, strict=True) if wanted)
     return [True] * len(equation.invars), equation.replace(
-        params={"launch": launch._replace(used=used)},
+        params={"launch": dataclasses.replace(launch, used=used)},
         outvars=[v for v, wanted in zip(equation.outvars, is_used, strict=True) if wanted],
     )
 
