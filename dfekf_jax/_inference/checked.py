@@ -36,7 +36,7 @@ class Checked(NamedTuple):
     setup: Setup
     sources: tuple | None  # for `Setup.sources`, if time passes
     placed: list[Array]  # their arrays that have a say in where a call runs
-    steps: Steps | None  # of a Gaussian filter, unless a transformation or a place is in the way
+    steps: Steps | None  # only for eager calls of a Gaussian filter on uncommitted arrays
 
 
 _checked: ByIdentity[tuple[Checked, Snapshot]] = ByIdentity()

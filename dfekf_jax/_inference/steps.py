@@ -33,7 +33,7 @@ _ON_HOST = frozenset({type(None), OnHost, np.ndarray, np.float64})
 
 
 class Steps:
-    """Those of one Model and Method, outside any transformation, for data that has no place."""
+    """The compiled steps of one Model and Method, for eager calls on uncommitted arrays."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, Bound | Direct] = {}

@@ -39,7 +39,7 @@ def find_place(*trees: object) -> Place:
 
 
 def placed_arrays(*trees: object) -> list[jax.Array]:
-    """Those that `find_place` may go by."""
+    """The leaves that are committed to a device, or traced and so perhaps sharded."""
     return [
         leaf
         for leaf in tree_leaves(trees)

@@ -45,7 +45,7 @@ class _Loaded:
 
 
 class Direct(Generic[T]):
-    """A program for data like an example. Its own numbers are those that it had at the start.
+    """A compiled program for data of fixed shapes and types. Its parameters are copied once.
 
     Attributes:
         structure: That of the result.
