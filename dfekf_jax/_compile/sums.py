@@ -1,16 +1,18 @@
-"""A weighted sum of arrays as one primitive.
+"""`x + h Σ wᵢ kᵢ` for all the components of a vector, as one primitive.
 
-Written out, the sums of a Runge-Kutta step are a third of a filter's equations, and each
-derivative would go through every one of them again.
+Written out, the sums of a Runge-Kutta step are half of a filter's equations, and each derivative
+would go through every one of them again.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
-from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from .native.graph import Tensor
@@ -18,46 +20,128 @@ from .native.rules.table import Context, rule
 from .operation import Arrays, Axes
 from .tracing import vary_like
 
-Weights = tuple[float, ...]
+T = TypeVar("T")
+Weights: TypeAlias = tuple[float, ...]
 
 
-def weighted_sum(terms: Sequence[Array], weights: Sequence[float]) -> Array:
-    """`Σ wᵢ xᵢ` in order, for floats of one shape and type. Terms of weight zero are left out."""
+class _Operands(NamedTuple, Generic[T]):
+    """None stands for a scale of one, or for a component that is zero."""
+
+    terms: Sequence[Sequence[T | None]]
+    scale: T | None = None
+    start: Sequence[T | None] | None = None
+
+    def components(self) -> list[tuple[T | None, ...]]:
+        """For each, its start and then its terms."""
+        return list(zip(self.start or [None] * len(self.terms[0]), *self.terms, strict=True))
+
+
+def weighted_sum(
+    terms: Sequence[Sequence[Array]],
+    weights: Sequence[float],
+    scale: Array | None = None,
+    start: Sequence[Array] | None = None,
+) -> tuple[Array, ...]:
+    """`start[c] + scale Σᵢ weights[i] terms[i][c]` for each component `c`, added in order.
+
+    All arrays are floats of one shape and type. Terms of weight zero are left out.
+    """
     terms, weights = zip(*((x, w) for x, w in zip(terms, weights, strict=True) if w), strict=True)
-    return _primitive.bind(*vary_like(terms, terms), weights=tuple(map(float, weights)))
+    return tuple(_bind(_Operands(terms, scale, start), tuple(map(float, weights))))
 
 
-def _written_out(*terms: Array, weights: Weights) -> Array:
-    return functools.reduce(lax.add, (x * w for x, w in zip(terms, weights, strict=True)))
+def _bind(x: _Operands[Array], weights: Weights) -> list:
+    """The results, with None for a component that has no operands."""
+    is_wanted = [any(a is not None for a in component) for component in x.components()]
+    leaves, structure = jax.tree.flatten(x)
+    if not any(is_wanted):
+        return [None] * len(is_wanted)
+    found = iter(_primitive.bind(*vary_like(leaves, leaves), structure=structure, weights=weights))
+    return [next(found) if wanted else None for wanted in is_wanted]
 
 
-def _jvp(terms: Arrays, tangents: list, *, weights: Weights) -> tuple[Array, Array]:
-    moving = [0 if isinstance(t, ad.Zero) else w for t, w in zip(tangents, weights, strict=True)]
-    return weighted_sum(terms, weights), weighted_sum(tangents, moving)
+def _written_out(
+    add: Callable[[T, T], T], multiply: Callable[..., T], x: _Operands[T], weights: Weights
+) -> list[T]:
+    results = []
+    for start, *terms in x.components():
+        parts = [multiply(k, w) for k, w in zip(terms, weights, strict=True) if k is not None]
+        parts = parts and [functools.reduce(add, parts)]
+        parts = parts if x.scale is None else [multiply(total, x.scale) for total in parts]
+        if parts := parts if start is None else [start, *parts]:
+            results.append(functools.reduce(add, parts))
+    return results
 
 
-def _transpose(cotangent: Array, *terms: Array, weights: Weights) -> list[Array | None]:
-    is_given = not isinstance(cotangent, ad.Zero)
-    return [
-        weighted_sum([cotangent], [w]) if is_given and ad.is_undefined_primal(x) else None
-        for x, w in zip(terms, weights, strict=True)
-    ]
+def _evaluate(*leaves: Array, structure: PyTreeDef, weights: Weights) -> Arrays:
+    def multiply(a: Array, b: Array | float) -> Array:
+        if not isinstance(b, float):
+            return jax.lax.mul(a, b)
+        return a if b == 1 else jax.lax.mul(a, jax.typeof(a).dtype.type(b))
 
-
-def _vmap(terms: Arrays, axes: Axes, *, weights: Weights) -> tuple[Array, int]:
-    return weighted_sum(jax.vmap(list, (list(axes),))(list(terms)), weights), 0
-
-
-_primitive = Primitive("dfekf_weighted_sum")
-_primitive.def_impl(_written_out)
-_primitive.def_abstract_eval(lambda first, *_, weights: first)
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _vmap
-mlir.register_lowering(_primitive, mlir.lower_fun(_written_out, multiple_results=False))
+    return _written_out(jax.lax.add, multiply, structure.unflatten(leaves), weights)
 
 
 @rule("dfekf_weighted_sum")
-def _translate(c: Context, *terms: Tensor, weights: Weights) -> Tensor:
-    products = (c.b.map("mul", x, w) for x, w in zip(terms, weights, strict=True))
-    return functools.reduce(functools.partial(c.b.map, "add"), products)
+def _translate(c: Context, *leaves: Tensor, structure: PyTreeDef, weights: Weights) -> list[Tensor]:
+    add, multiply = (functools.partial(c.b.map, op) for op in ("add", "mul"))
+    return _written_out(add, multiply, structure.unflatten(leaves), weights)
+
+
+def _types(*leaves: ShapedArray, structure: PyTreeDef, weights: Weights) -> list[ShapedArray]:
+    """A result is sharded if any of its operands is."""
+
+    def join(a: ShapedArray, b: ShapedArray | float) -> ShapedArray:
+        return b if isinstance(b, ShapedArray) and any(b.sharding.spec) else a
+
+    found = _written_out(join, join, structure.unflatten(leaves), weights)
+    return [aval.update(weak_type=False) for aval in found]
+
+
+def _jvp(leaves: Arrays, tangents: list, *, structure: PyTreeDef, weights: Weights) -> tuple:
+    x: _Operands[Array] = structure.unflatten(leaves)
+    dx = structure.unflatten([None if isinstance(t, ad.Zero) else t for t in tangents])
+    results, slopes = _bind(x, weights), _bind(dx._replace(scale=x.scale), weights)
+    if dx.scale is not None:
+        slopes = _bind(_Operands(x.terms, dx.scale, slopes), weights)
+    pairs = [(y, dy) for y, dy in zip(results, slopes, strict=True) if y is not None]
+    return [y for y, _ in pairs], [
+        ad.Zero(jax.typeof(y).to_tangent_aval()) if dy is None else dy for y, dy in pairs
+    ]
+
+
+def _transpose(cotangents: list, *leaves: Array, structure: PyTreeDef, weights: Weights) -> list:
+    """It is linear in the start, and in either the terms or the scale."""
+    x: _Operands[Array] = structure.unflatten(leaves)
+    given = iter(None if isinstance(ct, ad.Zero) else ct for ct in cotangents)
+    starts = [next(given) if any(a is not None for a in c) else None for c in x.components()]
+    scale, terms = None, [[None] * len(starts)] * len(weights)
+    if ad.is_undefined_primal(x.scale):
+        pairs = zip(starts, _bind(_Operands(x.terms), weights), strict=True)
+        products = [ct * total for ct, total in pairs if ct is not None and total is not None]
+        scale = functools.reduce(jax.lax.add, products) if products else None
+    else:
+        scaled = starts if x.scale is None else _bind(_Operands([starts], x.scale), (1.0,))
+        terms = [scaled if w == 1 else _bind(_Operands([scaled]), (w,)) for w in weights]
+    pairs = zip(
+        [*(a for term in x.terms for a in term), x.scale, *(x.start or [None] * len(starts))],
+        [*(ct for term in terms for ct in term), scale, *starts],
+        strict=True,
+    )
+    return [ct if ad.is_undefined_primal(a) else None for a, ct in pairs if a is not None]
+
+
+def _vmap(leaves: Arrays, axes: Axes, *, structure: PyTreeDef, weights: Weights) -> tuple:
+    leaves = jax.vmap(list, (list(axes),))(list(leaves))
+    results = jax.tree.leaves(_bind(structure.unflatten(leaves), weights))
+    return results, [0] * len(results)
+
+
+_primitive = Primitive("dfekf_weighted_sum")
+_primitive.multiple_results = True
+_primitive.def_impl(_evaluate)
+_primitive.def_abstract_eval(_types)
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _vmap
+mlir.register_lowering(_primitive, mlir.lower_fun(_evaluate, multiple_results=True))

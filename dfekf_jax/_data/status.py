@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
+from .._runtime.masking import where
+
 Codes = Int[Array, " runs"]
 # A condition, and the status of a run in which it holds.
 Check = tuple[Array | bool, ArrayLike]
@@ -89,6 +91,8 @@ _MESSAGES = {
 
 def first_failure(status: ArrayLike, *checks: Check) -> Codes:
     """`status` if it has failed already, or else the first `(condition, code)` that holds."""
-    for failed, code in checks:
-        status = jnp.where((status == 0) & failed, jnp.int32(code), status)
-    return jnp.asarray(status, jnp.int32)
+    first: ArrayLike = jnp.int32(0)
+    for failed, code in reversed(checks):
+        first = first if failed is False else where(failed, jnp.int32(code), first)
+    status = jnp.asarray(status, jnp.int32)
+    return where(status == 0, first, status)

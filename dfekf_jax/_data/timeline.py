@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compile.tracing import HostOrTraced
+from .._runtime.masking import where
 from .status import Codes, Status, first_failure
 
 T = TypeVar("T")
@@ -78,9 +79,9 @@ class Interval(NamedTuple):
             (self.start.t.astype(t.dtype), stop.astype(t.dtype), t)
         )
         tiny = jnp.finfo(t.dtype).tiny  # a subnormal number would count as zero
-        low = jnp.where(first == 0, 0, jnp.nextafter(first, last))
+        low = where(first == 0, 0, jnp.nextafter(first, last))
         high = jnp.minimum(jnp.nextafter(last, first), last - tiny)
-        return TimeAndInput(t + jnp.where(low <= high, jnp.clip(now, low, high) - now, 0), u)
+        return TimeAndInput(t + where(low <= high, jnp.clip(now, low, high) - now, 0), u)
 
 
 class Row(NamedTuple):
@@ -115,7 +116,7 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
         entries = tuple(range(1, inputs.ndim - 1))
         usable = (jnp.isfinite(inputs) & jnp.isfinite(earlier)).all(axis=entries)
         if interpolate:
-            durations = jnp.expand_dims(jnp.where(lengths > 0, lengths, 1), entries)
+            durations = jnp.expand_dims(where(lengths > 0, lengths, 1), entries)
             slope = (inputs - earlier) / durations
     fault = first_failure(
         0,
@@ -129,8 +130,8 @@ def as_rows(line: Timeline, dtype: np.dtype, interpolate: bool, exhausted: Statu
         event, precision = stops.kinds == Kind.EVENT, jnp.finfo(times.dtype)
         nudge = lax.stop_gradient(jnp.maximum(precision.eps * jnp.abs(first), precision.tiny**0.5))
         after, tied = delayed(jnp.zeros(1, bool), event), first == last
-        first += jnp.where(after, nudge, jnp.where(event & tied, -nudge, 0))
-        last = jnp.where(tied, first, last)
+        first += where(after, nudge, where(event & tied, -nudge, 0))
+        last = where(tied, first, last)
         follows = after | delayed(jnp.zeros(1, bool), stops.kinds == Kind.INPUT)
     interval = Interval(
         TimeAndInput(first, earlier), slope, lengths, jnp.maximum(substeps, 0), last
@@ -150,11 +151,11 @@ def with_switches(rows: Row, switches: Array) -> Row:
     event = rows.stops.kinds == Kind.EVENT
     index = jnp.arange(event.shape[0])[:, None]
     tied = interval.start.t == interval.stop
-    since = lax.cummax(jnp.where(tied, 0, index))
-    passed = lax.cummax(jnp.where(event & switches, index, -1))
+    since = lax.cummax(where(tied, 0, index))
+    passed = lax.cummax(where(event & switches, index, -1))
     waiting = tied & event & (jnp.roll(passed, 1, axis=0) < since) & (index > 0)
     t = rows.end.t - jnp.abs(lax.stop_gradient(interval.start.t - rows.end.t))
-    first, last = (jnp.where(waiting, t, a) for a in (interval.start.t, interval.stop))
+    first, last = (where(waiting, t, a) for a in (interval.start.t, interval.stop))
     return rows._replace(
         interval=interval._replace(start=interval.start._replace(t=first), stop=last)
     )
@@ -170,7 +171,7 @@ def with_holding(rows: Row, unread: Array | None) -> Row:
     lengths, ends = jnp.broadcast_arrays(lengths, ends)
 
     def left(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = row[0] + jnp.where(row[1], 0, later)
+        total = row[0] + where(row[1], 0, later)
         return total, total
 
     def first(waiting: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -178,7 +179,7 @@ def with_holding(rows: Row, unread: Array | None) -> Row:
 
     remaining = lax.scan(left, jnp.zeros_like(lengths[0]), (lengths, ends), reverse=True)[1]
     begins = lax.scan(first, jnp.ones_like(ends[0]), (lengths, ends))[1]
-    return rows._replace(holding=jnp.where(begins, remaining, 0))
+    return rows._replace(holding=where(begins, remaining, 0))
 
 
 def count_readings(rows: Row) -> int:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._data.status import Codes
@@ -16,6 +15,7 @@ from .._linalg.sample_covariance import SampleCovariance
 from .._method.schemes import Scheme
 from .._method.substep import Error, Substep
 from .._model.system import System
+from .._runtime.masking import where
 
 Belief = TypeVar("Belief")  # what is carried
 Reading = TypeVar("Reading")  # what is given at each time
@@ -111,7 +111,7 @@ class Estimator(abc.ABC, Generic[Belief, Reading, Record]):
 
     def fewest_steps(self, asked: Array) -> Array:
         """Error control cannot see a pulse in time that it steps over."""
-        return jnp.where(asked > 0, asked, CAUTIOUS_STEPS if self.system.reads_time else 1)
+        return where(asked > 0, asked, CAUTIOUS_STEPS if self.system.reads_time else 1)
 
     def depart(self, belief: Belief, row: Row) -> Belief:
         """Begin a row's interval."""

@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 
 from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Flags
-from .._runtime.masking import select
+from .._runtime.masking import select, where
 from .protocol import Estimator, Gaussian
 from .records import Update
 from .sampling.members import Lineage
@@ -30,9 +30,7 @@ class Replayed:
         nothing = jnp.full((self.system.m, 1), jnp.nan, self.system.dtype)
         before = self.inner.measurement_update(belief, now, nothing)[1]
         # Which members meet a reading depends on whether there is one, but not on its value.
-        lineage = self.inner.measurement_update(belief, now, jnp.where(unread, nothing, 0))[
-            1
-        ].belief
+        lineage = self.inner.measurement_update(belief, now, where(unread, nothing, 0))[1].belief
         belief = select(unread, belief, self.inner.start(known))
         belief, after = self.inner.measurement_update(belief, now, nothing)
         if isinstance(lineage, Lineage):

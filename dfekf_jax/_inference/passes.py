@@ -16,6 +16,7 @@ from .._estimators.records import Innovation, Update
 from .._estimators.replayed import Replayed
 from .._model.bounds import Bounds
 from .._model.system import System
+from .._runtime.masking import where
 from .gating import warn_of_lockout
 from .job import Data, Job, Setup, unpack
 from .status import raise_on_failure
@@ -90,10 +91,10 @@ def as_history(
     summary = Summary(
         log_likelihood=innovations.log_likelihood.sum(axis=0),
         status=final.status,
-        failed_at=jnp.where(final.status != 0, first_failed, -1),
+        failed_at=where(final.status != 0, first_failed, -1),
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
         trailing=trailing,
-        astray_at=jnp.where(astray.any(axis=0), astray.argmax(axis=0), -1),
+        astray_at=where(astray.any(axis=0), astray.argmax(axis=0), -1),
         diagnostics=setup.method.diagnostics(records),
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]

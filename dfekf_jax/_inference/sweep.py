@@ -15,7 +15,7 @@ from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
 from .._linalg.arrays import Flags
 from .._method.control import Controller, Step
 from .._method.substep import Substep
-from .._runtime.masking import only_where, select
+from .._runtime.masking import only_where, select, where
 from .._runtime.packing import packing
 from .mesh import MAX_SUBSTEPS, Mesh
 
@@ -74,7 +74,7 @@ def _visit(
     if maps.projects:
         belief = select(kinds != Kind.IDLE, estimator.project(belief, now), belief)
     if estimator.reads_gaps:
-        reading = jax.tree.map(lambda y: jnp.where(read, y, jnp.nan), reading)
+        reading = jax.tree.map(lambda y: where(read, y, jnp.nan), reading)
 
     @jax.jit  # so that it is traced once
     def measurement_update() -> tuple[Belief, Record]:

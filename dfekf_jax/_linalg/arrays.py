@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._compile.settings import library_settings
+from .._runtime.masking import where
 from .kernels import MAX_ROWS, is_small
 
 Vector = Float[Array, "rows runs"]
@@ -30,6 +31,8 @@ def negligible(dtype: DTypeLike) -> float:
 
 
 def identity(size: int, dtype: DTypeLike) -> Matrix:
+    if size <= MAX_ROWS:  # a constant, which takes no equations
+        return jnp.asarray(np.eye(size, dtype=dtype)[..., None])
     return jnp.eye(size, dtype=dtype)[..., None]
 
 
@@ -55,7 +58,7 @@ def diagonal(a: Matrix) -> Vector:
 
 
 def above_diagonal(a: Matrix) -> Matrix:
-    return jnp.where(~np.tri(a.shape[0], dtype=bool)[..., None], a, 0)
+    return where(~np.tri(a.shape[0], dtype=bool)[..., None], a, 0)
 
 
 def beside(*blocks: Matrix) -> Matrix:
@@ -74,7 +77,7 @@ def stack_rows(*blocks: Matrix) -> Matrix:
 
 def squared_lengths(a: Matrix) -> Vector:
     """The squared length of each row: the diagonal of `A Aᵀ`."""
-    return jnp.sum(a * a, axis=1)
+    return lax.reduce_sum(lax.mul(a, a), (1,))
 
 
 def largest(a: Array) -> Array:
@@ -98,7 +101,7 @@ def accumulate(x: Vector, remainder: Vector | None, shift: Vector) -> tuple[Vect
 
 def remainder_after(x: Vector, remainder: Vector | None, new: Vector) -> Vector | None:
     """What is left of it when `x` is replaced."""
-    return None if remainder is None else jnp.where(new == x, remainder, 0)
+    return None if remainder is None else where(new == x, remainder, 0)
 
 
 def no_remainder(x: Vector) -> Vector | None:
@@ -112,7 +115,8 @@ def all_finite(a: Array) -> Flags:
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with derivative zero at zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    is_zero = x == 0
+    return where(is_zero, 0, jnp.sqrt(where(is_zero, 1, x)))
 
 
 @library_settings()

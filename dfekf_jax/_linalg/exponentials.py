@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._compile.loop import loop
-from .._runtime.masking import select
+from .._runtime.masking import select, where
 from .arrays import Matrix, Vector, beside, identity, matmul, matvec
 from .triangular import triangularise
 
@@ -52,10 +52,10 @@ def exponentials(a: Matrix, g: Matrix, units: Vector, *fractions: float) -> list
     `units` are the states' sizes.
     """
     norm = lax.stop_gradient(matvec(jnp.abs(a), units) / units).max(axis=0)
-    count = 2 * jnp.ceil(jnp.log2(jnp.where(norm > 1, norm, 1)) / 2) + _FEWEST_DOUBLINGS
+    count = 2 * jnp.ceil(jnp.log2(where(norm > 1, norm, 1)) / 2) + _FEWEST_DOUBLINGS
     count = jnp.minimum(count, _MOST_DOUBLINGS)
     # Past the limit the series would be wrong, so it is NaN.
-    share = jnp.where(
+    share = where(
         count < _MOST_DOUBLINGS, jnp.ldexp(jnp.ones_like(count), -count.astype(jnp.int32)), jnp.nan
     )
 

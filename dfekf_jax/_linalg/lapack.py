@@ -6,6 +6,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from .._runtime.masking import where
 from .arrays import epsilon, negligible
 from .kernels import each_run
 
@@ -50,10 +51,10 @@ def factorise(a: Array, *, definite: int, whole: bool) -> tuple[Array, ...]:
 def _householder(a: Array, definite: int) -> tuple[Array, Array, Array]:
     size, width = a.shape
     q, r = jnp.linalg.qr(jnp.pad(a, ((0, 0), (0, max(size - width, 0)))).T)
-    signs = jnp.where(jnp.diag(r) < 0, -1, 1).astype(a.dtype)
+    signs = where(jnp.diag(r) < 0, -1, 1).astype(a.dtype)
     lower = r.T * signs
     lengths = jnp.linalg.norm(a, axis=1) * (np.arange(size) >= definite)
     firm = jnp.diag(lower) > negligible(a.dtype) * lengths
     kept = firm[:, None] & firm
-    inverse = inverse_of_one(jnp.where(kept, lower, jnp.eye(size, dtype=a.dtype))) * kept
+    inverse = inverse_of_one(where(kept, lower, jnp.eye(size, dtype=a.dtype))) * kept
     return lower, (q[:width] * signs).T, inverse

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._runtime.masking import where
 from .arrays import Compact, Matrix, Vector, gram, identity, transpose, variances_of
 from .semidefinite import semidefinite_root
 from .triangular import triangularise
@@ -26,7 +27,7 @@ class SampleCovariance(NamedTuple):
     ) -> "SampleCovariance":
         size, count = deviations.shape
         if size >= count:
-            roots = jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)
+            roots = where(weights > 0, jnp.sqrt(where(weights > 0, weights, 1)), 0)
             return SampleCovariance(columns=(deviations * roots)[..., None])
         if size <= _MAX_SUMMED:
             matrix = jnp.sum(deviations[:, None] * deviations * weights, axis=-1)[..., None]
@@ -75,7 +76,7 @@ class SampleCovariance(NamedTuple):
         """With NaN for the rows and columns that are `unknown`."""
         columns, matrix, diagonal = self
         return SampleCovariance(
-            None if columns is None else jnp.where(unknown[:, None], jnp.nan, columns),
-            None if matrix is None else jnp.where(unknown[:, None] | unknown, jnp.nan, matrix),
-            None if diagonal is None else jnp.where(unknown, jnp.nan, diagonal),
+            None if columns is None else where(unknown[:, None], jnp.nan, columns),
+            None if matrix is None else where(unknown[:, None] | unknown, jnp.nan, matrix),
+            None if diagonal is None else where(unknown, jnp.nan, diagonal),
         )

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from .._runtime.masking import where
 from .arrays import Flags, Matrix, diagonal, epsilon, safe_sqrt, transpose
 from .triangular import triangularise
 
@@ -15,7 +16,7 @@ def semidefinite_root(cov: Matrix) -> tuple[Matrix, Flags]:
     """
     size, eps = len(cov), epsilon(cov.dtype)
     variances = lax.stop_gradient(diagonal(cov))
-    scales = jnp.where(variances > 0, safe_sqrt(variances), 1)
+    scales = where(variances > 0, safe_sqrt(variances), 1)
     correlations = cov / scales / scales[:, None]
 
     def eliminate(rest: Matrix, _: None) -> tuple[Matrix, Matrix]:
@@ -23,12 +24,12 @@ def semidefinite_root(cov: Matrix) -> tuple[Matrix, Flags]:
         chosen = jnp.arange(size)[:, None] == jnp.argmax(pivots, axis=0)
         pivot = jnp.sum(pivots * chosen, axis=0)
         live = pivot > 2 * size * eps
-        column = jnp.sum(rest * chosen, axis=1) * live / jnp.sqrt(jnp.where(live, pivot, 1))
+        column = jnp.sum(rest * chosen, axis=1) * live / jnp.sqrt(where(live, pivot, 1))
         return rest - column[:, None] * column, column
 
     symmetric = (correlations + transpose(correlations)) / 2
     rest, columns = lax.scan(eliminate, symmetric, length=size)
     defect = jnp.abs(rest) + jnp.abs(correlations - symmetric)
     # A row without variance has no scale to be judged by: it must be zero throughout.
-    allowed = jnp.where((variances > 0) & (variances[:, None] > 0), 4 * eps**0.5, 0)
+    allowed = where((variances > 0) & (variances[:, None] > 0), 4 * eps**0.5, 0)
     return triangularise(scales[:, None] * transpose(columns), 0), (defect <= allowed).all((0, 1))

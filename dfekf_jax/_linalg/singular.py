@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._compile.tracing import vary_like
+from .._runtime.masking import where
 from .arrays import (
     Matrix,
     beside,
@@ -37,7 +38,7 @@ def _keep_orthogonal(axes: Matrix, tangent: Matrix, size: int) -> Matrix:
     lengths = jnp.sum(axes[:size] ** 2, axis=0)
     gaps = lengths - lengths[:, None]
     distinct = jnp.abs(gaps) > epsilon(axes.dtype) ** (1 / 3) * (lengths + lengths[:, None])
-    inverse_gaps = jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
+    inverse_gaps = where(distinct, 1 / where(distinct, gaps, 1), 0)
     return tangent + product(axes, (overlap + transpose(overlap)) * inverse_gaps)
 
 
@@ -59,11 +60,9 @@ def principal_axes(a: Matrix, size: int) -> Matrix:
     lengths = jnp.sum(top * top, 0)
     index = np.arange(size)
     earlier = (index[:, None] < index)[..., None]
-    ahead = jnp.where(earlier, lengths[:, None] >= lengths, lengths[:, None] > lengths)
+    ahead = where(earlier, lengths[:, None] >= lengths, lengths[:, None] > lengths)
     place = ahead.sum(0, dtype=jnp.int32)
-    signs = jnp.where(
-        functools.reduce(jnp.maximum, top) < -functools.reduce(jnp.minimum, top), -1, 1
-    )
+    signs = where(functools.reduce(jnp.maximum, top) < -functools.reduce(jnp.minimum, top), -1, 1)
     return matmul(turned, ((place[:, None] == index[:, None]) * signs[:, None]).astype(a.dtype))
 
 
@@ -85,7 +84,7 @@ def svd_root(cov: Matrix) -> Matrix:
 def _screen(a: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`(matrix, poison)`. LAPACK's SVD never returns from an infinite entry, so it gets zeros."""
     finite = jnp.isfinite(a).all()
-    return jnp.where(finite, a, 0), jnp.where(finite, 0, jnp.nan).astype(a.dtype)
+    return where(finite, a, 0), where(finite, 0, jnp.nan).astype(a.dtype)
 
 
 @each_run
@@ -125,7 +124,7 @@ def _moore_penrose(a: jax.Array) -> jax.Array:
 def pseudo_inverse(a: Matrix) -> Matrix:
     """A generalised inverse whose notion of rank does not depend on the units of the rows."""
     lengths = jnp.sqrt(squared_lengths(lax.stop_gradient(a)))
-    scales = 1 / jnp.where(lengths > 0, lengths, jnp.inf)
+    scales = 1 / where(lengths > 0, lengths, jnp.inf)
     return _moore_penrose(a * scales[:, None]) * scales
 
 
@@ -145,8 +144,8 @@ def _jacobi(a: Matrix, *, size: int) -> Matrix:
         )
         cosine_squared = (overlap / p) * (overlap / q)
         gap = (q - p) / (2 * overlap)
-        tangent = jnp.where(gap < 0, -1, 1) / (jnp.abs(gap) + jnp.sqrt(1 + gap * gap))
-        tangent = jnp.where(cosine_squared > eps**2, tangent, 0)
+        tangent = where(gap < 0, -1, 1) / (jnp.abs(gap) + jnp.sqrt(1 + gap * gap))
+        tangent = where(cosine_squared > eps**2, tangent, 0)
         cosine = 1 / jnp.sqrt(1 + tangent * tangent)
         left, right = cosine * (left - tangent * right), cosine * (right + tangent * left)
         if half > 1:  # the next round of a tournament: the first column stays, the others move on

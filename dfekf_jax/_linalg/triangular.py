@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._runtime.masking import where
 from . import lapack, unrolled
 from .arrays import Matrix, Vector, above_diagonal, diagonal, product, squared_lengths, transpose
 from .kernels import is_small, with_derivative
@@ -44,7 +45,7 @@ def _tangents(factors: Factors, da: Matrix, definite: int, units: Matrix | None 
     excess = above_diagonal(product(inverse, inside))
     if units is not None:
         kept = _is_well_conditioned(lax.stop_gradient(lower), units[:, 0], definite)
-        excess = jnp.where(kept | (np.arange(len(lower)) < definite)[:, None, None], excess, 0)
+        excess = where(kept | (np.arange(len(lower)) < definite)[:, None, None], excess, 0)
     turn = transpose(excess) - excess
     return inside + product(lower, turn), inside, turn
 

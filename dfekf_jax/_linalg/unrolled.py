@@ -2,41 +2,66 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._runtime.devices import on_cpu
-from .arrays import Matrix, Vector, diagonal, epsilon, identity, negligible, transpose
+from .._runtime.masking import where
+from .arrays import (
+    Matrix,
+    Vector,
+    diagonal,
+    epsilon,
+    identity,
+    negligible,
+    squared_lengths,
+    transpose,
+)
 
 
 def _from_columns(pieces: list[Array], size: int) -> Matrix:
-    return transpose(jnp.concatenate(pieces).reshape(size, size, -1))
+    return transpose(lax.concatenate(pieces, 0).reshape(size, size, -1))
+
+
+def _first(a: Array) -> Array:
+    return lax.slice_in_dim(a, 0, 1)
+
+
+def _rest(a: Array) -> Array:
+    return lax.slice_in_dim(a, 1, None)
 
 
 def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
-    """Modified Gram-Schmidt on the rows. Its `L` is as accurate as Householder's."""
+    """Modified Gram-Schmidt on the rows. Its `L` is as accurate as Householder's.
+
+    Each turn has new shapes, for which `lax` traces five times as fast as `jnp`.
+    """
     size, _, runs = a.shape
-    lengths = jnp.sum(a * a, axis=1) * (np.arange(size) >= definite)[:, None]
-    row, rows, pieces = a[:1], [], []
-    for i in range(size):
-        dots = jnp.sum(a * row, axis=1)
-        pivot, norm = dots[:1], jnp.sqrt(dots[:1])
-        # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
-        live = pivot > (8 * epsilon(a.dtype)) ** 2 * lengths[i]
-        ratios = dots[1:] / jnp.where(live, pivot, jnp.inf)
+    lengths = squared_lengths(a) * (np.arange(size) >= definite)[:, None]
+    # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
+    floors = lax.split((8 * epsilon(a.dtype)) ** 2 * lengths[:, None], [1] * size)
+    row, rows, pieces, never = a[:1], [], [], jnp.full_like(floors[0], jnp.inf)
+    for i, floor in enumerate(floors):
+        dots = lax.expand_dims(lax.reduce_sum(lax.mul(a, row), (1,)), (1,))
+        pivot, dots = _first(dots), _rest(dots)
+        ratios, norm = lax.div(dots, lax.select(pivot > floor, pivot, never)), lax.sqrt(pivot)
         rows.append(row)
-        pieces += [jnp.zeros((i, runs), a.dtype), norm, ratios * norm]
+        pieces += [lax.full((i, 1, runs), 0, a.dtype), norm, lax.mul(ratios, norm)]
+        if i + 1 == size:
+            break
+        below = _rest(a)
+        a = lax.sub(below, lax.mul(ratios, row))
         # With the next row made apart, a CPU updates the others and takes their products in one
         # pass. A GPU would launch another kernel for it.
-        a, apart = a[1:] - ratios[:, None] * row, a[1:2] - ratios[:1, None] * row
-        row = apart if on_cpu() else a[:1]
+        row = _first(below) - _first(ratios) * row if on_cpu() else _first(a)
     lower = _from_columns(pieces, size)
     if not whole:
         return (lower,)
     least, norms = negligible(a.dtype) ** 2 * lengths, diagonal(lower)
     # A doubtful direction is not quite orthogonal, so it stays only if a later row uses it.
     firm, used = norms**2 > least, (lower**2 > least[:, None]).any(axis=0)
-    basis = jnp.concatenate(rows) * (1 / jnp.where(used, norms, jnp.inf))[:, None]
-    return lower, basis, _substitute(lower, 1 / jnp.where(firm, norms, jnp.inf))
+    basis = jnp.concatenate(rows) * (1 / where(used, norms, jnp.inf))[:, None]
+    return lower, basis, _substitute(lower, 1 / where(firm, norms, jnp.inf))
 
 
 def invert_lower(lower: Matrix) -> Matrix:
@@ -47,9 +72,10 @@ def _substitute(lower: Matrix, scales: Vector) -> Matrix:
     """The inverse by forward substitution, given those of the pivots. A zero leaves a row out."""
     unit = jnp.broadcast_to(identity(len(lower), lower.dtype), lower.shape)
     rows = []
-    for i in range(len(lower)):
-        rows.append(unit[:1] * scales[i])
-        unit = unit[1:] - lower[i + 1 :, i, None] * rows[-1]
+    for i, scale in enumerate(lax.split(scales[:, None], [1] * len(lower))):
+        rows.append(lax.mul(_first(unit), scale))
+        if i + 1 < len(lower):
+            unit = lax.sub(_rest(unit), lax.mul(lower[i + 1 :, i : i + 1], rows[-1]))
     return jnp.concatenate(rows)
 
 

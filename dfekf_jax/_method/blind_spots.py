@@ -12,7 +12,7 @@ from .._compile.tracing import vary_like
 from .._linalg.arrays import Flags, Vector, epsilon, largest, probe, variances_of
 from .._model.system import System
 from .._runtime.devices import on_cpu
-from .._runtime.masking import only_where
+from .._runtime.masking import only_where, where
 from .substep import Error, SigmaPoints, Substep
 from .tableaus import EmbeddedPair
 
@@ -40,7 +40,7 @@ def with_swings(
     def rates(node: Array) -> Vector:
         """Those of the mean and of the standard deviation."""
         now = substep.inside(node)
-        spreading = variances_of(system.diffusion(now, x)) / jnp.where(
+        spreading = variances_of(system.diffusion(now, x)) / where(
             deviations > 0, 2 * deviations, jnp.inf
         )
         return jnp.stack([system.alone.slopes(now, x[:, None])[:, 0], spreading + 0 * x])
@@ -92,12 +92,12 @@ def with_rate_limit(
     def excess() -> Array:
         rate, decays = _fastest_rate(system.alone, substep, x, jnp.abs(x) + spread)
         accurate, stable = pair.reach[0] * (1e3 * tol) ** (1 / 6), pair.reach[1]
-        forgetting = jnp.where(decays, rate * substep.interval.length / _FORGOTTEN, 0)
+        forgetting = where(decays, rate * substep.interval.length / _FORGOTTEN, 0)
         reach = jnp.minimum(jnp.maximum(forgetting, accurate), stable)
         return jnp.nan_to_num((rate * substep.step / reach) ** error.order, nan=0)
 
     ratio = only_where(blind, excess, jnp.zeros_like(error.size[0]))
-    allowed = jnp.where(error.allowed > 0, error.allowed, jnp.where(error.size > 0, 0, 1))
+    allowed = where(error.allowed > 0, error.allowed, where(error.size > 0, 0, 1))
     return error._replace(size=jnp.maximum(error.size, ratio * allowed), allowed=allowed)
 
 
@@ -112,7 +112,7 @@ def _fastest_rate(
     states' geometric mean growths, each the lesser of those over the last four and six iterations.
     """
     now, x, eps = substep.seen_by(system, 0), system.maps.clip(x), epsilon(x.dtype)
-    spans = system.maps.inwards(x, eps**0.4 * jnp.where(sizes > 0, sizes, 1))
+    spans = system.maps.inwards(x, eps**0.4 * where(sizes > 0, sizes, 1))
     least = 100 * eps * jnp.abs(x / spans)  # a smaller component would be lost in rounding
 
     def slopes_at(points: list[Vector]) -> Sequence[Vector]:
@@ -121,12 +121,12 @@ def _fastest_rate(
         return [system.slopes(now, point[:, None])[:, 0] for point in points]  # in one kernel
 
     def power(v: Vector, _: None) -> tuple[Vector, tuple[Vector, Array]]:
-        up, down = (jnp.where(side > least, side * spans, 0) for side in (v, -v))
+        up, down = (where(side > least, side * spans, 0) for side in (v, -v))
         slopes = slopes_at([x + up, x + down, x + 4 * up, x + 4 * down])
         near, far = slopes[0] - slopes[1], slopes[2] - slopes[3]
-        image = jnp.where(jnp.abs(far - 4 * near) < jnp.abs(near) / 4, near / spans, 0)
+        image = where(jnp.abs(far - 4 * near) < jnp.abs(near) / 4, near / spans, 0)
         length = largest(jnp.abs(image))
-        image /= jnp.where(length > 0, length, 1)
+        image /= where(length > 0, length, 1)
         return image, (image, length)
 
     # A start may all but miss the fastest mode, so each step of an interval has another.
@@ -146,4 +146,4 @@ def _fastest_rate(
     # oscillation or a cycle of states the growth goes round, and only its mean is the rate.
     rates = jnp.exp(jnp.minimum(growth(4), growth(6)))
     is_decay = largest(jnp.abs(images[-1] + images[-2])) < 0.3
-    return largest(jnp.where(jnp.isfinite(rates), rates, 0)), is_decay
+    return largest(where(jnp.isfinite(rates), rates, 0)), is_decay

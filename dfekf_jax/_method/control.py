@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from .._data.timeline import Interval
 from .._linalg.arrays import Flags, Vector, epsilon, largest, safe_sqrt
+from .._runtime.masking import where
 from .errors import DISCONTINUITIES_TO_DOUBLE
 from .substep import Error, Substep
 
@@ -72,8 +73,8 @@ class Controller(NamedTuple):
         left = 1 - self.done
         count = jnp.ceil(jnp.maximum(left / self.wanted - _STRETCH, left * fewest - 1e-3))
         # What is added to `done` must be exactly what is stepped.
-        fraction = jnp.where(count > 1, (self.done + left / count) - self.done, left)
-        return Step(self.done, jnp.where(self.running, fraction, 0), self.discontinuities)
+        fraction = where(count > 1, (self.done + left / count) - self.done, left)
+        return Step(self.done, where(self.running, fraction, 0), self.discontinuities)
 
     def accept_or_reject(
         self, fraction: Array, error: Error, max_tries: Array
@@ -81,8 +82,8 @@ class Controller(NamedTuple):
         """The controller after a try, and whether that is accepted."""
 
         def excess(size: Vector) -> Array:
-            ratios = jnp.where(size == 0, 0, size / error.allowed)
-            return largest(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))
+            ratios = where(size == 0, 0, size / error.allowed)
+            return largest(where(jnp.isnan(ratios), jnp.inf, ratios))
 
         ratio = excess(error.size)
         shortest = jnp.maximum(8 * epsilon(fraction.dtype) * self.done, _SHORTEST)
@@ -93,27 +94,27 @@ class Controller(NamedTuple):
         shrinkage = self.rejected / fraction
         slow = excess(self.rejected_error) < ratio * shrinkage**2 * jnp.sqrt(shrinkage)
         # Only steps across a discontinuity widen the tolerance, so a lone one is resolved.
-        met = self.discontinuities + jnp.where(
+        met = self.discontinuities + where(
             self.discontinuities > 1, DISCONTINUITIES_TO_DOUBLE, 1 - self.discontinuities
         ) * (slow & error.modest)
         passed = self.done + fraction >= self.trouble
         # What even the shortest step cannot resolve is a discontinuity too.
         known = (self.discontinuities > 0) | (forced & error.modest)
-        crossed = jnp.where(
-            known, self.discontinuities + jnp.where(error.discontinuous, _CROSSING, 0 - passed), 0
+        crossed = where(
+            known, self.discontinuities + where(error.discontinuous, _CROSSING, 0 - passed), 0
         )
         discontinuities = (
-            jnp.where(accepted, crossed, met).clip(0, _MAX_DISCONTINUITIES).astype(jnp.int32)
+            where(accepted, crossed, met).clip(0, _MAX_DISCONTINUITIES).astype(jnp.int32)
         )
 
-        growth = jnp.where(
+        growth = where(
             self.rejected > 0,
             1,
-            jnp.where(discontinuities > 0, _MOST_GROWTH_IF_ROUGH, _MOST_GROWTH),
+            where(discontinuities > 0, _MOST_GROWTH_IF_ROUGH, _MOST_GROWTH),
         )
         factor = jnp.clip(_SAFETY * ratio ** (-1 / error.order), _MOST_SHRINKING, growth)
         last = fraction >= 1 - self.done
-        done = jnp.where(accepted, jnp.where(last, 1, self.done + fraction), self.done)
+        done = where(accepted, where(last, 1, self.done + fraction), self.done)
         tries, count = self.tries + self.running, self.forced + forced
         return Controller(
             running=self.running & (done < 1) & (tries < max_tries) & (count <= _MAX_FORCED),
@@ -122,7 +123,7 @@ class Controller(NamedTuple):
             tries=tries,
             forced=count,
             discontinuities=discontinuities,
-            trouble=jnp.where(accepted, self.trouble, self.done + fraction),
-            rejected=jnp.where(accepted, 0, fraction),
+            trouble=where(accepted, self.trouble, self.done + fraction),
+            rejected=where(accepted, 0, fraction),
             rejected_error=error.size,
         ), accepted

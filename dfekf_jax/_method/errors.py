@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg.arrays import Flags, Vector, largest, squared_lengths
-from .._runtime.masking import only_where
+from .._runtime.masking import only_where, where
 from .substep import Change, Error, SigmaPoints, Substep
 
 # An error in the columns counts this many times, as it acts on the variance at every later step.
@@ -79,7 +79,7 @@ def is_across_jump(
         # No slope that a step could follow gives so much error, or so much in so short a time.
         limit = jnp.minimum(2 * _MODEST, 4 * substep.step / substep.interval.length) * deviations
         # Nor may it be rounding, which passes from any state to the others.
-        blur = largest(jnp.where(deviations > 0, rounding / deviations, 0))
+        blur = largest(where(deviations > 0, rounding / deviations, 0))
         limit += _BLUR * magnification * blur * deviations
         return largest(errors > jnp.maximum(limit, 2 * _DISCONTINUOUS * jnp.sqrt(changes())))
 
@@ -97,31 +97,29 @@ def error_norm(
     after = variances.carried + variances.added
     known, deviations = after == 0, jnp.sqrt(after)
     fraction = substep.step / substep.interval.length
-    renewed = jnp.where(known, 0, variances.added / after)
+    renewed = where(known, 0, variances.added / after)
     # Errors pile up over the steps of a long interval, and over a whole run that has no noise.
     memory = jnp.minimum(jnp.maximum(fraction / 4, renewed), 2 * largest(renewed))
     memory = jnp.clip(_STEPS_REMEMBERED * memory, _STRICTEST, 1)
-    allowed = tol * (memory * deviations + jnp.where(known, *_MOTION_SHARES) * motion)
+    allowed = tol * (memory * deviations + where(known, *_MOTION_SHARES) * motion)
     # Where the deviation is below the mean's last digit, so may the error be.
     digit = jnp.finfo(dtype).eps * jnp.abs(sigma.mean)
-    allowed += jnp.where(deviations < digit, digit, 0)
+    allowed += where(deviations < digit, digit, 0)
     # From a known start, no step is short enough to be accurate relative to itself.
     lenient = substep.discontinuities > 0
     fresh = (variances.before == 0) & ((substep.elapsed == 0) | (known & lenient))
-    allowed = jnp.where(fresh, allowed / fraction, allowed)
+    allowed = where(fresh, allowed / fraction, allowed)
 
     rough_mean = in_mean > _DISCONTINUOUS * motion
     rough_columns = in_columns**2 > _DISCONTINUOUS**2 * variances.of_change
     relief = 1 / jnp.clip(widening_for(substep, dtype), 1, jnp.maximum(_MODEST / tol, 1) / memory)
-    of_mean = jnp.where(rough_mean, relief, 1) * in_mean - rounding
-    of_columns = jnp.where(rough_columns, relief, 1) * in_columns
-    of_columns += (
-        jnp.where(known, 0, missing / (2 * deviations)) - n**0.5 * magnification * rounding
-    )
+    of_mean = where(rough_mean, relief, 1) * in_mean - rounding
+    of_columns = where(rough_columns, relief, 1) * in_columns
+    of_columns += where(known, 0, missing / (2 * deviations)) - n**0.5 * magnification * rounding
     size = jnp.maximum(of_mean, _COLUMN_WEIGHT * jnp.maximum(of_columns, 0))
 
     astray = in_columns / jnp.maximum(magnification, 1)
-    reach = _MODEST * jnp.where(known, _MODEST * motion / fraction, deviations)
+    reach = _MODEST * where(known, _MODEST * motion / fraction, deviations)
     visible = in_mean + astray > allowed / _STEPS_REMEMBERED
     discontinuous = largest((rough_mean | rough_columns) & visible)
     modest = ~largest(~(jnp.maximum(in_mean, astray) <= reach))

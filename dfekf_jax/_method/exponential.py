@@ -11,6 +11,7 @@ from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Matrix, Vector, epsilon, identity, matmul, matvec, squared_lengths
 from .._linalg.exponentials import Exponentials, exponentials
 from .._model.system import System
+from .._runtime.masking import where
 from .blind_spots import with_swings
 from .errors import Estimate, Variances, error_norm
 from .schemes import DEFAULT_TOL, Scheme
@@ -117,7 +118,7 @@ def _relative_change(first: Matrix, middle: Matrix, last: Matrix) -> Array:
     """The most by which any row of the diffusion differs from its value at mid-step."""
     change = jnp.maximum(squared_lengths(first - middle), squared_lengths(last - middle))
     size = squared_lengths(first) + squared_lengths(middle) + squared_lengths(last)
-    return 4 * jnp.sqrt(jnp.where(size > 0, change / size, 0)).max(axis=0)
+    return 4 * jnp.sqrt(where(size > 0, change / size, 0)).max(axis=0)
 
 
 class _Linearisation(NamedTuple):
@@ -138,7 +139,7 @@ class _Linearisation(NamedTuple):
         """It is zero where it is only rounding, which a fast rate would make visible."""
         values = self.system.slopes(now, self.mean[:, None] + y)
         rest = values - self.slope[:, None] - matmul(self.jacobian, y)
-        return rest - lax.stop_gradient(jnp.where(jnp.abs(rest) <= 4 * self.rounding(y), rest, 0))
+        return rest - lax.stop_gradient(where(jnp.abs(rest) <= 4 * self.rounding(y), rest, 0))
 
 
 def _linearise(
@@ -149,7 +150,7 @@ def _linearise(
     slope = system.slopes(now, mean[:, None])[:, 0]
     x, f, h = lax.stop_gradient((mean, slope, substep.step))
     units = jnp.abs(x) + deviations + jnp.abs(h * f)
-    units = jnp.where(units > 0, units, 1)
+    units = where(units > 0, units, 1)
 
     def jacobian(spans: Vector) -> Matrix:
         spans = (x + system.maps.inwards(x, spans)) - x
@@ -160,7 +161,7 @@ def _linearise(
         narrow, wide = (lax.stop_gradient(jacobian(s)) for s in (spans, units / 8))
         rounding = 8 * eps * (jnp.abs(f) + matvec(jnp.abs(narrow), jnp.abs(x) + spans))
         straight = (jnp.abs(wide - narrow) * spans <= rounding[:, None]).all(axis=0)
-        spans = jnp.where(straight, units / 8, spans)
+        spans = where(straight, units / 8, spans)
     return _Linearisation(system, mean, slope, jacobian(spans), units)
 
 

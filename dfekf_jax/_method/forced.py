@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile.sums import weighted_sum
 from .._compile.tracing import without_derivative
 from .._linalg.arrays import Matrix, Vector, beside, epsilon, probes, squared_lengths
 from .._model.points import Points
 from .._model.system import System
-from .._runtime.masking import select
+from .._runtime.masking import select, where
 from .blind_spots import unresolved_directions, with_rate_limit, with_swings
 from .errors import Estimate, Variances, error_norm, is_across_jump
 from .substep import Change, Error, SigmaPoints, Substep
@@ -44,7 +45,7 @@ def slope_and_rounding(
     )
     change = jnp.maximum(*(jnp.abs(slope - here) for slope in there))
     rounding = substep.step * (eps * jnp.abs(here) + eps**0.5 * change)
-    rounding = jnp.where(jnp.isfinite(rounding), rounding, 0)
+    rounding = where(jnp.isfinite(rounding), rounding, 0)
     return substep.step * jnp.abs(here), pair.rounding * rounding
 
 
@@ -71,12 +72,14 @@ def _under_constant_noise(
     level, tilt = level * substep.noise_scale, tilt * (math.sqrt(3) * substep.noise_scale)
     mean, offset = map(Points.of, jnp.broadcast_arrays(sigma.mean[:, None], offsets))
 
+    profiles = [[mean.spread(profile)] for profile in (plain, level, tilt)]
+
     def field(node: float, x: Points) -> Points:
-        now = substep.seen_by(system, node)
-        return system.drift(now, x + offset * (plain + node * level + node * (node - 1) * tilt))
+        (share,) = weighted_sum(profiles, [1, node, node * (node - 1)])
+        return system.drift(substep.seen_by(system, node), Points.sum([offset], [1], share, x))
 
     increment, *error = _flow(pair, substep, field, substep.step, mean)
-    return [increment + offset * level, *error]
+    return [Points.sum([offset], [1], mean.spread(level), increment), *error]
 
 
 def _under_varying_noise(
@@ -84,7 +87,7 @@ def _under_varying_noise(
 ) -> list[Points]:
     """Each slope is forced by the diffusion at the mean's own point."""
     _, mean, root, _ = sigma
-    strength = 1 / jnp.where(substep.noise_scale > 0, substep.noise_scale, jnp.inf)
+    strength = 1 / where(substep.noise_scale > 0, substep.noise_scale, jnp.inf)
     nothing = jnp.zeros_like(system.diffusion(substep.inside(0), mean))
 
     def field(node: float, x: Points) -> Points:
@@ -141,8 +144,8 @@ def forced_step(
         across_jump = error.across_jump
 
     # Points across a jump in the drift tell nothing of its slopes, so those count as zero.
-    columns, tilt, third = (jnp.where(across_jump, 0, a) for a in (change.columns, tilt, third))
-    noise = beside(jnp.where(across_jump, plain, level), tilt, third)
+    columns, tilt, third = (where(across_jump, 0, a) for a in (change.columns, tilt, third))
+    noise = beside(where(across_jump, plain, level), tilt, third)
     return Change(change.shift, columns, noise), error
 
 
@@ -175,8 +178,8 @@ def _error(
     across_jump = is_across_jump(substep, sigma, in_columns, rounding, deviations, changes)
     estimate = Estimate(
         shift=jnp.abs(local.shift),
-        columns=jnp.where(across_jump, 0, in_columns),
-        missing=jnp.where(across_jump, 0, missing),
+        columns=where(across_jump, 0, in_columns),
+        missing=where(across_jump, 0, missing),
         motion=jnp.abs(change.shift) + slope,
         rounding=rounding,
         order=pair.error_order,

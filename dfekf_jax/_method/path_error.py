@@ -8,6 +8,7 @@ import numpy as np
 from .._linalg.arrays import Matrix, Vector, combine, largest, variances_of
 from .._model.points import Points
 from .._model.system import System
+from .._runtime.masking import where
 from .blind_spots import with_rate_limit, with_swings
 from .errors import widening_for
 from .forced import slope_and_rounding
@@ -53,7 +54,7 @@ def _try(system: System, substep: Substep, x: Vector) -> _Trial:
     inside = ~jnp.isnan(slopes[0].array).any(axis=0)
     found = increment.array, error.array, slopes[-1].array - slopes[0].array
     deviations = jnp.sqrt(substep.step * variances_of(g))
-    return _Trial(points, deviations, *(jnp.where(inside, array, 0) for array in found))
+    return _Trial(points, deviations, *(where(inside, array, 0) for array in found))
 
 
 def path_error(system: System, substep: Substep, x: Vector, tol: float) -> Error:
@@ -73,13 +74,13 @@ def _judge(system: System, substep: Substep, x: Vector, trial: _Trial, tol: floa
     slope, rounding = slope_and_rounding(system, FIFTH_ORDER, substep, x)
     allowed = tol / 10 * (noise + jnp.maximum(share, 0.03) * motion) + rounding
     # From rest, no step is short enough to be accurate relative to itself.
-    allowed = jnp.where((noise == 0) & (slope == 0), allowed / share, allowed)
+    allowed = where((noise == 0) & (slope == 0), allowed / share, allowed)
     # A discontinuity is harmless once all that it does in a step is small beside the noise.
-    allowed += jnp.where(variations < noise / 4, 10 * tol * noise, 0)
+    allowed += where(variations < noise / 4, 10 * tol * noise, 0)
     # With little noise, steps that slide along one are judged by the whole interval's motion.
     whole, discontinuous = motion * substep.interval.length / substep.step, errors > motion / 500
     widening = jnp.minimum(widening_for(substep, x.dtype) / 1e4, 1 / 2)
-    allowed += jnp.where(discontinuous & (substep.discontinuities > 0), tol * widening * whole, 0)
+    allowed += where(discontinuous & (substep.discontinuities > 0), tol * widening * whole, 0)
     modest = ~largest(~(errors <= whole / 1000))
     error = Error(
         errors,
@@ -110,7 +111,7 @@ def members_error(system: System, substep: Substep, x: Vector, tol: float) -> Er
         return jnp.sqrt(jnp.mean(jnp.nan_to_num(values, nan=0) ** 2, axis=1, keepdims=True))
 
     def ratio(size: Vector, allowed: Vector) -> Vector:
-        return jnp.where(size > 0, size / allowed, 0)
+        return where(size > 0, size / allowed, 0)
 
     here, ahead, behind = jnp.unstack(trial.increments[:, :3], axis=1)
     noise, bend = typical(trial.deviations), typical(ahead + behind - 2 * here) / 8
@@ -134,7 +135,7 @@ def _scouts(x: Vector, slopes: Vector) -> Vector:
     def distances(values: Vector) -> Vector:
         squares = (values - values.mean(axis=1, keepdims=True)) ** 2
         scales = squares.mean(axis=1, keepdims=True)
-        return jnp.sum(squares / jnp.where(scales > 0, scales, 1), axis=0)
+        return jnp.sum(squares / where(scales > 0, scales, 1), axis=0)
 
     size = -(-count // groups)
     scores = jnp.pad(distances(x) + distances(slopes), (0, groups * size - count))
@@ -145,8 +146,8 @@ def _scouts(x: Vector, slopes: Vector) -> Vector:
 
 def worst(error: Error) -> Error:
     """The errors of many members as that of their one run."""
-    ratios = jnp.where(error.size == 0, 0, error.size / error.allowed)
-    size = jnp.where(jnp.isnan(ratios), jnp.inf, ratios).max(axis=1, keepdims=True)
+    ratios = where(error.size == 0, 0, error.size / error.allowed)
+    size = where(jnp.isnan(ratios), jnp.inf, ratios).max(axis=1, keepdims=True)
     discontinuous, modest = error.discontinuous.any(keepdims=True), error.modest.all(keepdims=True)
     return Error(
         size, jnp.ones_like(size), discontinuous, modest, jnp.zeros_like(discontinuous), error.order

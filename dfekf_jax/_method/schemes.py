@@ -18,6 +18,7 @@ from .._data.timeline import Interval, TimeAndInput
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
 from .._model.points import Points, at_points
 from .._model.system import System
+from .._runtime.masking import where
 from .._runtime.module import Module
 from .forced import forced_step
 from .ito import l0
@@ -94,7 +95,7 @@ class Scheme(Module):
     def substep(self, interval: Interval, index: Array) -> Substep:
         """One of an interval's substeps. Those past its last do nothing."""
         step = interval.length / jnp.maximum(interval.substeps, 1)
-        active = jnp.where(index < interval.substeps, step, 0)
+        active = where(index < interval.substeps, step, 0)
         elapsed = jnp.minimum(index, interval.substeps) * step
         return Substep(interval, index, elapsed, active, safe_sqrt(active))
 
@@ -242,13 +243,13 @@ class RungeKutta(Scheme):
         # Simpson's panels reach up to `joint`. An odd count ends with three steps of the 3/8 rule.
         joint = last - 3 * (last % 2)
         inner = (index > 0).astype(int) + (index < joint)
-        simpson = jnp.where(index <= joint, 8 * inner * (1 + index % 2), 0)
-        tail = jnp.where((index == joint) | (index == last), 9, 27)
-        weight = simpson + jnp.where((joint < last) & (joint <= index) & (index <= last), tail, 0)
+        simpson = where(index <= joint, 8 * inner * (1 + index % 2), 0)
+        tail = where((index == joint) | (index == last), 9, 27)
+        weight = simpson + where((joint < last) & (joint <= index) & (index <= last), tail, 0)
         flowing = (index > 0) & (index <= last)
         elapsed = jnp.clip(index - 1, 0, last) * step
         scale = safe_sqrt(weight * step / 24)
-        return Substep(interval, index, elapsed, jnp.where(flowing, step, 0), scale)
+        return Substep(interval, index, elapsed, where(flowing, step, 0), scale)
 
     def step(
         self, system: System, substep: Substep, sigma: SigmaPoints

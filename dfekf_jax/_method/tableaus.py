@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from jaxtyping import Array
 
-from .._compile.sums import weighted_sum
 from .._model.points import Points
 
 Field = Callable[[float, Points], Points]  # the slope at a fraction of the step
@@ -91,19 +90,13 @@ EIGHTH_ORDER = EmbeddedPair(
 # fmt: on
 
 
-def _blend(slopes: list[Points], weights: Weights, step: Array) -> Points:
-    """`h Σ wᵢ kᵢ`."""
-    components = zip(*(slope.parts for slope in slopes), strict=True)
-    return Points(tuple(weighted_sum(terms, weights) for terms in components)) * step
-
-
 def flow(tableau: Tableau, field: Field, step: Array, x: Points) -> tuple[Points, list[Points]]:
     """The increment, and the slopes that went into it."""
-    slopes = [field(0, x)]
+    slopes, step = [field(0, x)], x.spread(step)
     *rows, (_, final) = tableau
     for node, weights in rows:
-        slopes.append(field(node, x + _blend(slopes, weights, step)))
-    return _blend(slopes, final, step), slopes
+        slopes.append(field(node, Points.sum(slopes, weights, step, start=x)))
+    return Points.sum(slopes, final, step), slopes
 
 
 def flow_with_error(
@@ -113,4 +106,4 @@ def flow_with_error(
     increment, slopes = flow(pair.tableau, field, step, x)
     if len(pair.error) > len(slopes):
         slopes.append(field(1, x + increment))
-    return increment, _blend(slopes, pair.error, step), slopes
+    return increment, Points.sum(slopes, pair.error, x.spread(step)), slopes

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._compile.tracing import HostOrTraced
 from .._data.arrays import Number, as_finite, as_positive
 from .._linalg.arrays import Matrix, Vector, beside
+from .._runtime.masking import where
 from .._runtime.module import Module
 
 # Maps `[size, points, runs]` to the same layout.
@@ -122,7 +123,7 @@ class DerivativeFree(Transform):
 
     def _scale(self, n: int, dtype: np.dtype) -> Array:
         scale = jnp.asarray(self.magnification(n, dtype), dtype)
-        return jnp.where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
+        return where(scale > 0, scale, jnp.nan)  # a traced alpha has not been checked
 
     def sample(self, fn: Sampled, n: int, dtype: np.dtype) -> tuple[Vector, Matrix]:
         return around(fn, lambda columns: columns * (1 / self._scale(n, dtype)))

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._compile.tracing import is_traced, namespace
 from .._data.arrays import Numbers, as_floats, first_index
+from .._runtime.masking import where
 from .covariance import Covariance, Factor, entries
 
 # A prior's mean that lies more standard deviations than this outside the bounds is a mistake.
@@ -31,14 +32,14 @@ class Bounds(NamedTuple):
     def clip(self, x: Array) -> Array:
         """On a bound, the derivative is that from inside. NaN stays NaN."""
         lower, upper = self.like(x)
-        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+        return where(x < lower, lower, where(x > upper, upper, x))
 
     def off_the_edge(self, x: Array) -> Array:
         """Move what lies on a bound inwards by next to nothing, to where a root has a slope."""
         lower, upper = jax.lax.stop_gradient(self.like(x))
         precision, fixed = jnp.finfo(x.dtype), jax.lax.stop_gradient(x)
         margin = jnp.maximum(precision.eps * jnp.abs(fixed), precision.tiny**0.5)
-        return x + jnp.where(fixed == lower, margin, jnp.where(fixed == upper, -margin, 0))
+        return x + where(fixed == lower, margin, where(fixed == upper, -margin, 0))
 
 
 @jax.custom_jvp

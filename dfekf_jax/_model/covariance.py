@@ -13,6 +13,7 @@ from .._linalg.arrays import Compact, Flags, all_finite, epsilon, identity, safe
 from .._linalg.semidefinite import semidefinite_root
 from .._linalg.triangular import triangularise
 from .._runtime.devices import place_like
+from .._runtime.masking import where
 
 T = TypeVar("T")
 
@@ -126,5 +127,5 @@ def without_undefined(cov: Covariance, unread: Array) -> tuple[Covariance, Array
         variances = jnp.diag(array) if array.ndim == 2 else array
         defined = jnp.isfinite(variances) & (variances >= 0)
     undefined = unread & ~defined
-    cleared = jnp.where(unused_entries(cov, undefined), 0, array)
+    cleared = where(unused_entries(cov, undefined), 0, array)
     return Factor(cleared) if factored else cleared, undefined

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from .._compile.components import by_components
 from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Matrix
+from .._runtime.masking import where
 from .bounds import Bounds, inside
 from .events import jumps
 from .functions import call
@@ -33,12 +34,12 @@ class Maps:
 
     def inwards(self, x: Array, lengths: Array) -> Array:
         """Steps of these lengths from x: away from zero, unless that crosses the nearer bound."""
-        away = jnp.where(x < 0, -lengths, lengths)
+        away = where(x < 0, -lengths, lengths)
         if self.bounds is None:
             return away
         lower, upper = self.bounds.like(x)
-        inner = jnp.where(x - lower <= upper - x, lengths, -lengths)
-        return jnp.where(self.clip(x + away) == x + away, away, inner)
+        inner = where(x - lower <= upper - x, lengths, -lengths)
+        return where(self.clip(x + away) == x + away, away, inner)
 
     def about_centre(self, fn: Callable[[Matrix], Matrix], x: Matrix) -> Matrix:
         """`fn` at points whose differences from the first stand for its slopes.
@@ -82,9 +83,9 @@ class Maps:
 
 def as_state(name: str, value: PyTree, n: int, dtype: np.dtype) -> Array:
     value = jnp.asarray(value, dtype)
-    if jnp.atleast_1d(value).shape != (n,):
+    if (value.shape or (1,)) != (n,):
         raise ValueError(
             f"`{name}` must return shape ({n},), like `initial_mean`, but it returned "
             f"shape {value.shape}."
         )
-    return jnp.atleast_1d(value)
+    return value.reshape(n)  # `atleast_1d` is jitted, and would hide the components

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._linalg.arrays import Flags, Matrix, Vector, identity, matmul
-from .._runtime.masking import only_where
+from .._runtime.masking import only_where, where
 from .maps import Maps
 from .switching import TOLERANCE, Switching
 from .system import System
@@ -34,7 +34,7 @@ class Chain:
         if self._given is not None:
             return (self._given / self._given.sum()).astype(self._unit.dtype)[:, None]
         fastest = lax.stop_gradient(self._leaving.max(axis=0))
-        forever = 2.0 ** (_MOST_SQUARINGS - 2) / jnp.where(fastest > 0, fastest, jnp.inf)
+        forever = 2.0 ** (_MOST_SQUARINGS - 2) / where(fastest > 0, fastest, jnp.inf)
         return self.transition(jnp.minimum(forever, jnp.finfo(forever.dtype).max)).mean(axis=0)
 
     def transition(self, duration: Array) -> Matrix:
@@ -46,14 +46,14 @@ class Chain:
         fastest = lax.stop_gradient(self._leaving.max(axis=0))
         size = jnp.maximum(2 * fastest * lax.stop_gradient(duration), 1)
         squarings = jnp.minimum(jnp.ceil(jnp.log2(size)), _MOST_SQUARINGS)
-        step = jnp.minimum(duration * 0.5**squarings, 1 / jnp.where(fastest > 0, fastest, 0))
+        step = jnp.minimum(duration * 0.5**squarings, 1 / where(fastest > 0, fastest, 0))
         shifted = (self._between + self._unit * (fastest - self._leaving)) * step
 
         def term(total: Matrix, order: Array) -> tuple[Matrix, None]:
             return self._unit + matmul(shifted, total) * order, None
 
         def square(matrix: Matrix, index: Array) -> tuple[Matrix, None]:
-            return jnp.where(index < squarings, _by_rows(matmul(matrix, matrix)), matrix), None
+            return where(index < squarings, _by_rows(matmul(matrix, matrix)), matrix), None
 
         orders = jnp.asarray(1 / np.arange(_TERMS, 0, -1), step.dtype)
         short = _by_rows(lax.scan(term, self._unit + 0 * shifted, orders)[0])
@@ -85,7 +85,7 @@ class _AnyMaps:
         moves = jnp.zeros_like(x)
         for mode, maps in enumerate(self._each):
             if event := own_event(maps, mode, value):
-                moves = jnp.where(event[0], maps.jump(t, event[1], x)[1], moves)
+                moves = where(event[0], maps.jump(t, event[1], x)[1], moves)
         return x + moves, moves
 
 

@@ -1,14 +1,16 @@
 """Functions of one state, applied to all sample points of all runs."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from .._compile.components import Parts, join, split
+from .._compile.sums import weighted_sum
 
 T = TypeVar("T")
 
@@ -29,11 +31,25 @@ class Points:
         return join(self.parts, 3)
 
     def __add__(self, other: "Points") -> "Points":
-        return Points(tuple(map(jax.lax.add, self.parts, other.parts)))
+        return Points.sum([other], [1], start=self)
 
     def __mul__(self, factor: Float[Array, " runs"] | float) -> "Points":
-        spread = jnp.broadcast_to(jnp.asarray(factor, self.parts[0].dtype), self.parts[0].shape)
-        return Points(tuple(jax.lax.mul(part, spread) for part in self.parts))
+        return Points.sum([self], [1], self.spread(factor))
+
+    def spread(self, factor: ArrayLike) -> Array:
+        """A factor for each run, or each point and run, in the shape of a part."""
+        return jnp.broadcast_to(jnp.asarray(factor, self.parts[0].dtype), self.parts[0].shape)
+
+    @staticmethod
+    def sum(
+        terms: Sequence["Points"],
+        weights: Sequence[float],
+        scale: Array | None = None,
+        start: "Points | None" = None,
+    ) -> "Points":
+        """`start + scale Σ wᵢ termsᵢ`, with a scale that has been `spread`."""
+        first = None if start is None else start.parts
+        return Points(weighted_sum([x.parts for x in terms], weights, scale, first))
 
 
 def _per_run(fn: Callable[..., T], context: PyTree) -> tuple[Callable[..., T], list, list]:

@@ -15,6 +15,7 @@ from .._compile.components import Parts, by_components, join, split
 from .._compile.unread import guard
 from .._data.timeline import TimeAndInput
 from .._linalg.arrays import Compact, Matrix, Vector, matmul
+from .._runtime.masking import where
 from .bounds import Bounds, inside
 from .covariance import (
     Covariance,
@@ -159,7 +160,7 @@ class System(Traits):
         if not self.model.angles:
             return difference
         turns = jnp.round(difference / (2 * np.pi))
-        return difference - jnp.where(self.is_angle(difference), 2 * np.pi * turns, 0)
+        return difference - where(self.is_angle(difference), 2 * np.pi * turns, 0)
 
     def whole_turns(self, differences: Callable[[Array], Array], wrapped: Array) -> Array:
         """The turns that wrapping took from differences of readings.
@@ -215,7 +216,7 @@ class System(Traits):
             clipped = lax.stop_gradient(self.maps.clip(x))
             exact = lax.stop_gradient(g(now, clipped))
             vanishes = (exact == 0) & ((clipped == bounds.lower) | (clipped == bounds.upper)).any()
-            near = jnp.where(vanishes, 0, guard(g, vanishes, now, self.maps.seen(x)))
+            near = where(vanishes, 0, guard(g, vanishes, now, self.maps.seen(x)))
             return exact + (near - lax.stop_gradient(near))
 
         return confined
@@ -255,4 +256,4 @@ class System(Traits):
                 f"`observation` must return shape ({m},), like a reading in `ys`, but it returned "
                 f"shape {value.shape}. Give `ys` one column for each component, and no others."
             )
-        return jnp.atleast_1d(value)
+        return value.reshape(value.size)

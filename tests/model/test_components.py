@@ -3,7 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import dfekf_jax as dk
 from dfekf_jax._compile.components import by_components, join, split
+from dfekf_jax._compile.tracing import primitives_in
+from dfekf_jax._data.timeline import TimeAndInput
+from dfekf_jax._model.system import System
 
 from ..models import close
 
@@ -33,3 +37,10 @@ def test_the_rewriting_changes_no_value_or_derivative(fn):
         jax.jacrev(rewritten, (0, 1))(0.7, x), jax.jacrev(fn, (0, 1))(0.7, x), strict=True
     ):
         close(ours, exact)
+
+
+def test_a_models_drift_is_not_packed_only_to_be_unpacked():
+    now = TimeAndInput(jnp.zeros(1), None)
+    system = System(dk.paper.example1(), np.dtype(float), now)
+    jaxpr = jax.make_jaxpr(system.f)(TimeAndInput(0.0, None), (1.0,) * 7).jaxpr
+    assert not {"concatenate", "stack", "unstack"} & set(primitives_in(jaxpr))

@@ -138,7 +138,7 @@ def weighted(p, r):
     x, bits = p.pick("f")
     y, more = p.shaped(x.shape, x.dtype)
     weights = [r.choice([1, -0.5, 2]), r.choice([0, 1, -2])]
-    return Value(weighted_sum([x, y], weights), max(bits, more) + 3)
+    return Value(weighted_sum([[x], [y]], weights, start=[y])[0], max(bits, more) + 3)
 
 
 @step(2)

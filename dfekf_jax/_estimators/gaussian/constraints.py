@@ -25,7 +25,7 @@ from ..._method.forms import Cholesky, Deviations, Form
 from ..._method.transforms import Transform
 from ..._model.bounds import Bounds
 from ..._model.maps import Maps
-from ..._runtime.masking import only_where
+from ..._runtime.masking import only_where, where
 from ..protocol import Gaussian
 from .quadrature import truncated
 
@@ -53,12 +53,12 @@ def jumped(
         far = transform.differences(both, mean, scale * root)[1] / scale
         sizes = jnp.tile(jnp.abs(mean) + jnp.abs(centre[:n]) + jnp.abs(root).sum(axis=1), (2, 1))
         same = jnp.abs(far - differences) <= 8 * epsilon(mean.dtype) * sizes[:, None]
-        differences = jnp.where(same, far, differences)
+        differences = where(same, far, differences)
     shifts, columns = transform.moments(jnp.zeros_like(centre), differences, n)
     # Of a state's new values and its moves, those that vary less have the less rounding.
     shrinks = squared_lengths(columns[:n]) < squared_lengths(columns[n:])
-    after = jnp.where(shrinks[:, None], columns[:n], before + columns[n:])
-    return maps.clip(centre[:n] + jnp.where(shrinks, shifts[:n], shifts[n:])), Deviations(
+    after = where(shrinks[:, None], columns[:n], before + columns[n:])
+    return maps.clip(centre[:n] + where(shrinks, shifts[:n], shifts[n:])), Deviations(
         before, after, before[:, :0], transform.signs(n)
     )
 
@@ -76,19 +76,15 @@ def projected(
     near, far, near_behind, far_behind = jnp.split(moves[:, 1:] - moves[:, :1], 4, axis=1)
     ahead, behind = far - 2 * near, far_behind - 2 * near_behind
     forwards = jnp.abs(ahead) <= jnp.abs(behind)
-    slopes = jnp.where(forwards, near - ahead / 2, behind / 2 - near_behind) / _SPACING
-    bends = jnp.where(forwards, ahead, behind) / (2**0.5 * _SPACING**2)
+    slopes = where(forwards, near - ahead / 2, behind / 2 - near_behind) / _SPACING
+    bends = where(forwards, ahead, behind) / (2**0.5 * _SPACING**2)
     # The small side of a smooth map may change, so there both count and the result is smooth.
     smooth = jnp.abs(ahead - behind) <= _SPACING * jnp.sqrt(squared_lengths(root))[:, None] / 64
-    slopes = jnp.where(
-        smooth, (8 * (near - near_behind) - far + far_behind) / (12 * _SPACING), slopes
-    )
-    bends = jnp.where(smooth, (ahead + behind) / (2**1.5 * _SPACING**2), bends)
+    slopes = where(smooth, (8 * (near - near_behind) - far + far_behind) / (12 * _SPACING), slopes)
+    bends = where(smooth, (ahead + behind) / (2**1.5 * _SPACING**2), bends)
     # A state that is pinned keeps no variance at all, not even rounding.
     pinned = (points == points[:, :1]).all(axis=1) & (moves != moves[:, :1]).any(axis=1)
-    columns = (
-        c - lax.stop_gradient(jnp.where(pinned[:, None], c, 0)) for c in (root + slopes, bends)
-    )
+    columns = (c - lax.stop_gradient(where(pinned[:, None], c, 0)) for c in (root + slopes, bends))
     return maps.clip(points[:, 0]), next(columns), next(columns)
 
 
@@ -106,12 +102,12 @@ def confined(bounds: Bounds, mean: Vector, root: Matrix) -> tuple[Vector, Matrix
     def cut(carry: tuple[Vector, Matrix], i: Array) -> tuple[tuple[Vector, Matrix], None]:
         mean, root = carry
         x, deviation = mean[i], safe_sqrt(jnp.sum(root[i] ** 2, axis=0))
-        unit = jnp.where(deviation > 0, deviation, 1)
+        unit = where(deviation > 0, deviation, 1)
         low, high = (
             _clearance(x, bound[i], side, unit) for bound, side in ((lower, 1), (upper, -1))
         )
-        share = jnp.where(deviation > 0, 1 - _fading(low) * _fading(high), 0)
-        side, near = jnp.where(low < high, 1, -1), -jnp.minimum(jnp.minimum(low, high), _NONE)
+        share = where(deviation > 0, 1 - _fading(low) * _fading(high), 0)
+        side, near = where(low < high, 1, -1), -jnp.minimum(jnp.minimum(low, high), _NONE)
         depth, narrowing = truncated(near, _span(lower[i], upper[i], unit))
         direction = root[i] / unit
         along = matvec(root, direction)
@@ -128,12 +124,12 @@ def confined(bounds: Bounds, mean: Vector, root: Matrix) -> tuple[Vector, Matrix
 
 def _clearance(x: Array, bound: Array, side: int, unit: Array) -> Array:
     finite = jnp.isfinite(bound)
-    return jnp.where(finite, side * (x - jnp.where(finite, bound, x)) / unit, _FAR)
+    return where(finite, side * (x - where(finite, bound, x)) / unit, _FAR)
 
 
 def _span(lower: Array, upper: Array, unit: Array) -> Array:
     finite = jnp.isfinite(lower) & jnp.isfinite(upper)
-    return jnp.where(finite, jnp.where(finite, upper - lower, 0) / unit, _FAR)
+    return where(finite, where(finite, upper - lower, 0) / unit, _FAR)
 
 
 def _fading(clearance: Array) -> Array:
@@ -173,12 +169,12 @@ def drawn_inside(
     cut = confine(bounds, Cholesky(), Gaussian(mean, root, jnp.zeros(wanted.shape, int)), wanted)
     before, spread = (safe_sqrt(squared_lengths(r))[:, None] for r in (root, cut.covariance))
     target, (lower, upper) = cut.mean[:, None], bounds.like(draws)
-    width = jnp.where(spread > 0, spread, 1) / 3
+    width = where(spread > 0, spread, 1) / 3
 
     def clipped(x: Matrix) -> Matrix:
         def easing(bound: Array) -> Matrix:
-            distance = jnp.abs(x - jnp.where(jnp.isfinite(bound), bound, 0)) / width
-            return jnp.where(jnp.isfinite(bound), width * jnp.log1p(jnp.exp(-distance)), 0)
+            distance = jnp.abs(x - where(jnp.isfinite(bound), bound, 0)) / width
+            return where(jnp.isfinite(bound), width * jnp.log1p(jnp.exp(-distance)), 0)
 
         return bounds.clip(x) + easing(lower) - easing(upper)
 
@@ -189,12 +185,12 @@ def drawn_inside(
         gaps = clipped(guess[0] + guess[1] * nodes) - target
         miss = jnp.sum(weights * gaps, axis=1, keepdims=True)
         found = safe_sqrt(jnp.sum(weights * (gaps - miss) ** 2, axis=1, keepdims=True))
-        ratio = jnp.where(found > 0, spread / jnp.where(found > 0, found, 1), 1)
+        ratio = where(found > 0, spread / where(found > 0, found, 1), 1)
         return guess[0] - miss, guess[1] * jnp.minimum(ratio, 2)
 
     centre, scale = lax.fori_loop(0, 30, improve, (target, spread))
-    normals = (draws - mean[:, None]) / jnp.where(before > 0, before, 1)
-    return jnp.where(spread > 0, clipped(centre + scale * normals), target)
+    normals = (draws - mean[:, None]) / where(before > 0, before, 1)
+    return where(spread > 0, clipped(centre + scale * normals), target)
 
 
 def project(maps: Maps, form: Form, belief: Gaussian, now: TimeAndInput) -> Gaussian:

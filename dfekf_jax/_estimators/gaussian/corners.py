@@ -14,7 +14,7 @@ from ..._linalg.arrays import (
     squared_lengths,
 )
 from ..._method.transforms import Map, Transform
-from ..._runtime.masking import only_where
+from ..._runtime.masking import only_where, where
 
 # A second difference that is this many times its neighbour's shows a corner.
 _CONTRAST = 50
@@ -51,11 +51,11 @@ def one_sided_differences(
         around = jax.vmap(lambda point: transform.differences(fn, point, root)[1])
         first, second = around(jnp.stack([mean + nudge, mean - nudge]))
         beside_mean = jnp.abs(after - before) > sharpest / _CONTRAST
-        backwards = jnp.where(
+        backwards = where(
             beside_mean, after > before, squared_lengths(first) < squared_lengths(second)
         )
-        chosen = jnp.where(backwards[:, None], second, first)
-        return jnp.where(cornered[:, None], chosen, found[:, :n])
+        chosen = where(backwards[:, None], second, first)
+        return where(cornered[:, None], chosen, found[:, :n])
 
     return centre, only_where(largest(cornered), one_side, found[:, :n])
 
@@ -67,5 +67,5 @@ def _across(root: Matrix) -> Vector:
     """
     variances, weights = squared_lengths(root), probes(len(root), root.dtype) / len(root) ** 0.5
     sums = [matvec(root, weights[:, k]) for k in (1, 2)]
-    first, second = (jnp.where(variances > 0, a * a / variances, 1).min(axis=0) for a in sums)
-    return jnp.where(first >= second, sums[0], sums[1])
+    first, second = (where(variances > 0, a * a / variances, 1).min(axis=0) for a in sums)
+    return where(first >= second, sums[0], sums[1])

@@ -32,6 +32,7 @@ from ..._method.forms import Cholesky
 from ..._method.transforms import Transform
 from ..._model.points import at_means
 from ..._model.system import System
+from ..._runtime.masking import where
 from ..protocol import Gaussian
 from .likelihood import log_probs
 from .linearisation import Linearisation
@@ -86,7 +87,7 @@ class IteratedFilter(Filter):
     ) -> Linearisation:
         if self.gate is not None and self.gate.ndim:  # a wild component must not lead the search
             first = super().linearise(belief, now, y, columns)
-            y = jnp.where(self.read(belief.covariance, now, y, columns, first).gated, jnp.nan, y)
+            y = where(self.read(belief.covariance, now, y, columns, first).gated, jnp.nan, y)
         root, unit = self.form.as_roots(belief.covariance, columns), identity(len(columns), y.dtype)
         unread = jnp.isnan(y)
 
@@ -113,15 +114,15 @@ class IteratedFilter(Filter):
             guess = carry[0]
             linear, own, rest = fit(guess)
             full = self.search.read(unit, now, y, unit, own)
-            step = jnp.where(full.used, full.shift - guess.mean, 0)
+            step = where(full.used, full.shift - guess.mean, 0)
             share, inside = self._share(
                 *lax.stop_gradient((now, y, own, rest, root, guess.mean, step))
             )
             # A step that leaves the bounds is shortened for the search only: they count afterwards.
-            damping = jnp.where(inside, (share - 1) * matvec(root, step), 0)
+            damping = where(inside, (share - 1) * matvec(root, step), 0)
             guess = _Guess(
                 guess.mean + share * step,
-                jnp.where(full.used, full.covariance, unit),
+                where(full.used, full.covariance, unit),
                 self.rounding.least_difference_scale(
                     linear.errors, self.noise(now, linear.point, unread), unread
                 ),
@@ -153,15 +154,15 @@ class IteratedFilter(Filter):
         readings = linear.centre[:, None] + beside(values - values[:, -1:], rise[:, None])
         sizes = jnp.sum((xi[:, None] + shares * step[:, None]) ** 2, axis=0) / 2
         costs = self._misfits(now, y, linear, rest, readings) + jnp.concatenate([sizes, sizes[:1]])
-        costs, promised = jnp.where(jnp.isnan(costs), jnp.inf, costs)[:-1], costs[-1]
+        costs, promised = where(jnp.isnan(costs), jnp.inf, costs)[:-1], costs[-1]
         inside = (system.maps.clip(points) == points).all(axis=0)
-        costs = jnp.where(inside, costs, jnp.inf)
+        costs = where(inside, costs, jnp.inf)
 
         best, slack = costs.min(axis=0), 1e-3 if self.transform.local else 0.1
         good = (costs[0] <= promised + slack) | (costs[0] <= (best + costs[-1]) / 2)
         shorter = shares[costs[:-1].argmin(axis=0), 0]
-        allowed = jnp.where(inside, shares, 0).max(axis=0)
-        share = jnp.where(good | (costs[:-1] == jnp.inf).all(axis=0), 1, shorter)
+        allowed = where(inside, shares, 0).max(axis=0)
+        share = where(good | (costs[:-1] == jnp.inf).all(axis=0), 1, shorter)
         return jnp.minimum(share, allowed), inside[0]
 
     def _misfits(
@@ -169,7 +170,7 @@ class IteratedFilter(Filter):
     ) -> Array:
         """The negative log-density of `y` for each of the exact readings `z`, up to a constant."""
         system, seen = self.system, ~jnp.isnan(y)
-        misses = jnp.where(seen[:, None], system.wrap(y[:, None] - z), 0)
+        misses = where(seen[:, None], system.wrap(y[:, None] - z), 0)
         if system.model.observation_dist is not None:
 
             def one(context: tuple[TimeAndInput, Array], z: Array) -> Array:
@@ -177,10 +178,10 @@ class IteratedFilter(Filter):
                     z, context[1]
                 )
 
-            nearest = jnp.where(system.is_angle(z), z + misses, y[:, None])
-            return -jnp.where(seen[:, None], at_means(one, (now, nearest), z), 0).sum(axis=0)
+            nearest = where(system.is_angle(z), z + misses, y[:, None])
+            return -where(seen[:, None], at_means(one, (now, nearest), z), 0).sum(axis=0)
         # An exact sensor is weighed as one that is merely far better than the prior.
-        floor = jnp.where(seen, 1e-3 * jnp.sqrt(squared_lengths(linear.after)), 1)
-        noise = jnp.where(seen[:, None], beside(self.noise(now, linear.point, ~seen).root, rest), 0)
+        floor = where(seen, 1e-3 * jnp.sqrt(squared_lengths(linear.after)), 1)
+        noise = where(seen[:, None], beside(self.noise(now, linear.point, ~seen).root, rest), 0)
         root = triangularise(beside(noise, identity(len(y), y.dtype) * floor), len(y))
         return jnp.sum(matmul(invert_lower(root), misses) ** 2, axis=0) / 2

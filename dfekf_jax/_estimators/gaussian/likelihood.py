@@ -29,7 +29,7 @@ from ..._method.forms import Deviations, Form
 from ..._model.distributions import StudentT, normal_score
 from ..._model.points import at_means
 from ..._model.system import System
-from ..._runtime.masking import only_where
+from ..._runtime.masking import only_where, where
 from ..records import Innovation
 from .constraints import reweigh
 from .linearisation import Correction, Linearisation
@@ -64,12 +64,12 @@ def correction(
     nearest = linear.centre + system.wrap(y - linear.centre) if system.model.angles else y
     update = weigh(system, form, now, covariance, z, d, nearest)
     spread = form.spread(covariance, d)
-    moments = expect(system, now, z, spread, jnp.where(seen, y, 0))
+    moments = expect(system, now, z, spread, where(seen, y, 0))
     innovation = blank(~seen, moments.innovation)
     unknown = undefined | undefined[:, None]
     cov = blank(unknown, moments.innovation_cov)
-    known = jnp.where(seen & seen[:, None], cov, identity(len(y), y.dtype))
-    whitened = matvec(invert_lower(cholesky(known)), jnp.where(seen, innovation, 0))
+    known = where(seen & seen[:, None], cov, identity(len(y), y.dtype))
+    whitened = matvec(invert_lower(cholesky(known)), where(seen, innovation, 0))
     used, never = seen.any(axis=0), jnp.zeros_like(update.rough)
     checks = (
         (update.impossible, Status.IMPOSSIBLE_READING),
@@ -83,7 +83,7 @@ def correction(
             blank(failed | unknown, moments.cov),
             blank(failed, innovation),
             blank(failed, cov),
-            jnp.where(failed, -jnp.inf, update.log_likelihood),
+            where(failed, -jnp.inf, update.log_likelihood),
             blank(failed | ~used, jnp.sum(whitened**2, axis=0)),
             never & ~failed,
             rounding.shows(linear.errors, seen, moments.resolution) & ~failed,
@@ -113,7 +113,7 @@ def weigh(
         row = columns[n + i]
         cross = matvec(columns, form.weigh(covariance, row[None], d)[0])
         deviation = safe_sqrt(jnp.maximum(cross[n + i], 0))
-        unit = jnp.where(deviation > 0, deviation, 1)
+        unit = where(deviation > 0, deviation, 1)
         one = functools.partial(_component, system, i)
         (log_mass, mean, narrowing), *flags = at_means(one, (now, y, deviation), z + shift[n:])
         along = cross / unit
@@ -157,9 +157,9 @@ def _component(
     others, centre = lax.stop_gradient(z), z[i]
 
     def at_value(value: Array, y: Array) -> Array:
-        return log_probs(system, now, jnp.where(own, value, others), y)
+        return log_probs(system, now, where(own, value, others), y)
 
-    y = jnp.where(jnp.isnan(y), 0, y)
+    y = where(jnp.isnan(y), 0, y)
     flat, inputs, _, _ = hoist(lambda xi: at_value(centre + deviation * xi, y)[i], centre)
     constants = lax.stop_gradient(inputs[:-1])
     nodes = find_nodes(
@@ -169,21 +169,21 @@ def _component(
     usable = seen & nodes.found
     # Nodes move with the smoother of the two factors' frames, so that derivatives converge too.
     pinned = nodes.sharp & (deviation > 0)
-    unit = jnp.where(pinned, deviation, 1)
+    unit = where(pinned, deviation, 1)
     fixed_centre, fixed_unit = lax.stop_gradient((centre, unit))
-    places = jnp.where(
+    places = where(
         pinned, (nodes.places * fixed_unit + (fixed_centre - centre)) / unit, nodes.places
     )
     values = centre + deviation * nodes.places
-    values = jnp.where(pinned, lax.stop_gradient(values), values)
+    values = where(pinned, lax.stop_gradient(values), values)
     logs = jax.vmap(lambda value: guard(at_value, ~(own & usable), value, y)[i])(values)
-    logs = jnp.where(usable & jnp.isfinite(logs), logs, jnp.where(usable, -jnp.inf, 0))
-    weights = jnp.where(usable, nodes.weights, 1) * (fixed_unit / unit)
+    logs = where(usable & jnp.isfinite(logs), logs, where(usable, -jnp.inf, 0))
+    weights = where(usable, nodes.weights, 1) * (fixed_unit / unit)
     found = integrate(places, weights, logs - places**2 / 2)
     unchanged = Reweighed._make(jnp.array([0, 0, 1], z.dtype))
     result = jax.tree.map(functools.partial(jnp.where, usable), found, unchanged)
     known = jnp.isfinite(centre) & jnp.isfinite(deviation)
-    result = result._replace(log_mass=jnp.where(known | ~seen, result.log_mass, jnp.nan))
+    result = result._replace(log_mass=where(known | ~seen, result.log_mass, jnp.nan))
     return result, seen & known & ~nodes.found, usable & ~nodes.resolved
 
 
@@ -229,18 +229,18 @@ def _expect(system: System, now: TimeAndInput, cov: Array, y: Array, z: Array) -
 
     means, variances, widths = jax.vmap(moments)(z + deviations * nodes)
     valid = jnp.isfinite(means) & (variances >= 0)
-    shares = jnp.where(valid, weights, 0) / jnp.sum(jnp.where(valid, weights, 0), axis=0)
+    shares = where(valid, weights, 0) / jnp.sum(where(valid, weights, 0), axis=0)
 
     def average(values: Array) -> Array:
-        return jnp.sum(shares * jnp.where(valid, values, 0), axis=0)
+        return jnp.sum(shares * where(valid, values, 0), axis=0)
 
     mean = average(means)
-    spread, unit = average((means - mean) ** 2), jnp.where(deviations > 0, deviations, 1)
+    spread, unit = average((means - mean) ** 2), where(deviations > 0, deviations, 1)
     slopes = average((means - mean) * nodes) / unit
     diagonal_entries = identity(len(z), bool)[..., 0]
 
     def with_noise(noise: Array) -> Array:
-        return jnp.where(diagonal_entries, spread + noise, slopes * slopes[:, None] * cov)
+        return where(diagonal_entries, spread + noise, slopes * slopes[:, None] * cov)
 
     innovation = system.wrap(y - mean)
     if isinstance(centre, StudentT):

@@ -37,6 +37,7 @@ from ..._linalg.arrays import (
 from ..._method.forms import Deviations
 from ..._model.noise import Unread
 from ..._model.system import System
+from ..._runtime.masking import where
 from ..protocol import Gaussian
 from ..records import Innovation, Update
 from .corners import one_sided_differences
@@ -84,8 +85,8 @@ class Filter(TimeUpdate[Vector, Update]):
         else:
             centre, differences = self.transform.differences(observe, mean, root)
         undefined = unread & ~(jnp.isfinite(centre) & jnp.isfinite(differences).all(axis=1))
-        centre = jnp.where(undefined, 0, centre)
-        differences = jnp.where(undefined[:, None], 0, differences)
+        centre = where(undefined, 0, centre)
+        differences = where(undefined[:, None], 0, differences)
         if not self.transform.linear:
             differences = self.system.wrap(differences)
         if self.system.model.angles and not self.transform.local:
@@ -165,8 +166,8 @@ class Filter(TimeUpdate[Vector, Update]):
         )
         shift = shift if linear.damping is None else shift + linear.damping
 
-        mean, remainder = accumulate(belief.mean, belief.remainder, jnp.where(used, shift, 0))
-        covariance, gate = jnp.where(used, covariance, belief.covariance), self.gate
+        mean, remainder = accumulate(belief.mean, belief.remainder, where(used, shift, 0))
+        covariance, gate = where(used, covariance, belief.covariance), self.gate
         updated = conclude(
             self.confine(Gaussian(mean, covariance, belief.status, remainder), used),
             (jnp.isinf(y).any(axis=0), Status.INFINITE_READING),
@@ -203,22 +204,22 @@ class Filter(TimeUpdate[Vector, Update]):
         system, form, gate, seen = self.system, self.form, self.gate, ~jnp.isnan(y)
         noise = self.noise(now, linear.point, ~seen)
         d = d._replace(noise=self.rounding.counted(noise, linear.centre))
-        miss = system.wrap(jnp.where(seen, y, 0) - linear.centre)
-        innovation = jnp.where(seen, miss if linear.rise is None else miss + linear.rise, 0)
+        miss = system.wrap(where(seen, y, 0) - linear.centre)
+        innovation = where(seen, miss if linear.rise is None else miss + linear.rise, 0)
         cov, apart = form.spread(covariance, d), gate is not None and gate.ndim == 1
         if gate is not None and apart:
             wild = seen & _beyond(
                 gate[:, None], innovation**2 / diagonal(cov), jnp.ones((), y.dtype)
             )
-            seen, innovation = seen & ~wild, jnp.where(wild, 0, innovation)
+            seen, innovation = seen & ~wild, where(wild, 0, innovation)
         update = form.measurement_update(covariance, _hide(d, seen, noise.diagonal), innovation)
 
         distance, count = jnp.sum(update.whitened**2, axis=0), seen.sum(axis=0, dtype=y.dtype)
         log_det = 2 * jnp.log(diagonal(update.innovation_root)).sum(axis=0)
         gated = _beyond(None if apart else gate, distance, count)
         used = (count > 0) & ~gated
-        term = jnp.where(used, -(distance + log_det + count * math.log(2 * math.pi)) / 2, 0)
-        computable = all_finite(jnp.where(seen, diagonal(cov), 0))
+        term = where(used, -(distance + log_det + count * math.log(2 * math.pi)) / 2, 0)
+        computable = all_finite(where(seen, diagonal(cov), 0))
         singular = _singular(update.innovation_root, noise.root, form.resolution(y.dtype))
         checks = (
             (~noise.valid & (count > 0), Status.INVALID_COVARIANCE),
@@ -235,7 +236,7 @@ class Filter(TimeUpdate[Vector, Update]):
                 shown,
                 blank(failed | gated | ~seen, innovation),
                 shown,
-                jnp.where(failed, -jnp.inf, term),
+                where(failed, -jnp.inf, term),
                 blank(failed | ~used, distance),
                 skipped & ~failed,
                 self.rounding.shows(linear.errors, seen, diagonal(cov), update.innovation_root)
@@ -250,7 +251,7 @@ class Filter(TimeUpdate[Vector, Update]):
 
 def _hide(d: Deviations, seen: Array, diagonal_noise: bool) -> Deviations:
     """Replace each unseen component by unit noise that is independent of everything."""
-    after, noise = (jnp.where(seen[:, None], block, 0) for block in (d.after, d.noise))
+    after, noise = (where(seen[:, None], block, 0) for block in (d.after, d.noise))
     filler = identity(len(seen), noise.dtype) * ~seen
     return d._replace(
         after=after, noise=noise + filler if diagonal_noise else beside(noise, filler)

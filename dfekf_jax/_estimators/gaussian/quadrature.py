@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..._compile.tracing import vary_like
 from ..._linalg.arrays import epsilon, safe_sqrt
+from ..._runtime.masking import where
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The first panels, in standard deviations. A reading may be explained only far out in a tail.
@@ -66,7 +67,7 @@ def _peak(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: np.dty
     def closer(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         centre, reach, _ = carry
         logs = log_likelihood(centre + reach * offsets)
-        logs = jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+        logs = where(jnp.isfinite(logs), logs, -jnp.inf)
         best = jnp.argmax(logs)
         centre += reach * jnp.asarray(offsets)[best]
         sides = logs[jnp.clip(best + np.array([-1, 1]), 0, len(offsets) - 1)]
@@ -93,7 +94,7 @@ def find_nodes(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: n
     def integrand(low: Array, width: Array) -> Array:
         places = places_in(low, width)
         logs = log_likelihood(places.ravel()).reshape(places.shape) - places**2 / 2
-        return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
+        return where(jnp.isfinite(logs), logs, -jnp.inf)
 
     def assess(panels: _Panels) -> tuple[Array, Array, Array]:
         """Each panel's share of the weight and of the error, and the logarithm of the weight."""
@@ -102,7 +103,7 @@ def find_nodes(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: n
         masses, errors = jnp.sum(values * fine, axis=1), jnp.abs(jnp.sum(values * excess, axis=1))
         # The two rules may agree by chance across an edge.
         edge = jnp.isinf(panels.logs).any(axis=1)
-        errors = jnp.where(edge, jnp.maximum(errors, masses / 50), errors)
+        errors = where(edge, jnp.maximum(errors, masses / 50), errors)
         total = jnp.maximum(masses.sum(), jnp.finfo(dtype).tiny)
         return masses / total, errors / total, peak + jnp.log(total)
 
@@ -117,7 +118,7 @@ def find_nodes(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: n
     def refine(carry: tuple[_Panels, tuple]) -> tuple[_Panels, tuple]:
         panels, (masses, errors, log_mass) = carry
         worst = jnp.argmax(errors)
-        worth = jnp.where(panels.width > 0, masses, -1).at[worst].set(2)
+        worth = where(panels.width > 0, masses, -1).at[worst].set(2)
         spare = lax.top_k(-worth, _PIECES - 1)[1]
         slots = jnp.append(spare, worst.astype(spare.dtype))
         width = jnp.full(_PIECES, panels.width[worst] / _PIECES)
@@ -143,17 +144,17 @@ def find_nodes(log_likelihood: Callable[[Array], Array], wanted: Array, dtype: n
 
     places, logs = places_in(panels.low, panels.width).ravel(), panels.logs.ravel()
     counts = logs > logs.max() - 60
-    weights = jnp.where(counts, (panels.width[:, None] * fine).ravel(), 0)
-    places = jnp.where(counts, places, places[jnp.argmax(logs)])
+    weights = where(counts, (panels.width[:, None] * fine).ravel(), 0)
+    places = where(counts, places, places[jnp.argmax(logs)])
     edge = (jnp.isinf(panels.logs).any(axis=1) & (masses > 0) & (jnp.abs(panels.low) < 30)).any()
-    sharp = edge | (integrate(places, weights, jnp.where(counts, logs, 0)).deviation < 0.5)
+    sharp = edge | (integrate(places, weights, where(counts, logs, 0)).deviation < 0.5)
     error = errors.sum() + jnp.exp(panels.dropped - log_mass)
     return Nodes(places, weights, jnp.isfinite(logs.max()), error < 3 * _TOLERABLE, sharp)
 
 
 def integrate(places: Array, weights: Array, logs: Array) -> Reweighed:
     """The moments of the density `exp(logs) / √(2π)`, by a rule along the first axis."""
-    logs = jnp.where(weights > 0, logs, -jnp.inf)
+    logs = where(weights > 0, logs, -jnp.inf)
     peak = lax.stop_gradient(logs.max(axis=0))
     values = weights * jnp.exp(logs - peak)
     total = values.sum(axis=0)

@@ -24,6 +24,7 @@ from ..._linalg.triangular import invert_lower, triangularise
 from ..._method.forms import Cholesky
 from ..._method.substep import Error, Substep
 from ..._model.system import System
+from ..._runtime.masking import where
 from ..protocol import Controlled, Gaussian
 from ..records import Update
 from .iterated import regress
@@ -89,7 +90,7 @@ class Relinearised(Controlled[Carried, tuple[Vector, Nominal], tuple[Update, Bac
         return self.smoother.failed(carried.joint) | (carried.status != 0)
 
     def arrive(self, carried: Carried, now: TimeAndInput, fault: Codes) -> Carried:
-        return carried._replace(status=jnp.where(carried.status != 0, carried.status, fault))
+        return carried._replace(status=where(carried.status != 0, carried.status, fault))
 
     def jump(self, carried: Carried, t: Array, value: PyTree) -> Carried:
         return carried._replace(joint=self.smoother.jump(carried.joint, t, value))

@@ -30,7 +30,7 @@ from ..._linalg.triangular import invert_lower
 from ..._method.transforms import Transform
 from ..._model.noise import Noise, Unread
 from ..._model.system import System
-from ..._runtime.masking import only_where
+from ..._runtime.masking import only_where, where
 
 # Rounding this many times smaller than a sensor's noise and signal takes some 1e-6 of a variance.
 _MARGIN = 300
@@ -105,8 +105,8 @@ class Rounding:
         parabola = functools.partial(self._parabola, now, mean, root)
         again = only_where(wanted, parabola, near)
         good = wanted & eligible & (squared_lengths(again - near) < n * (_AGREEMENT * size) ** 2)
-        columns = taken.columns + jnp.where(good[:, None], again - near, 0)
-        return columns, Errors(size, jnp.where(good, left / (2 * self._alpha), left))
+        columns = taken.columns + where(good[:, None], again - near, 0)
+        return columns, Errors(size, where(good, left / (2 * self._alpha), left))
 
     def _parabola(self, now: TimeAndInput, mean: Vector, root: Matrix) -> Matrix:
         observe = functools.partial(self.system.observe, now)
@@ -120,7 +120,7 @@ class Rounding:
         if not self.transform.counts_rounding:
             return jnp.zeros_like(errors.plain[0])
         variances = self._variances(noise)
-        ratios = errors.plain / jnp.sqrt(jnp.where(unread | (variances == 0), jnp.inf, variances))
+        ratios = errors.plain / jnp.sqrt(where(unread | (variances == 0), jnp.inf, variances))
         worst = jnp.nan_to_num(ratios).max(axis=0)
         return jnp.minimum(math.sqrt(self.system.n) * _MARGIN * worst / (2 * self._alpha), 1)
 
@@ -129,18 +129,18 @@ class Rounding:
         root = lax.stop_gradient(noise.root)
         if self.system.model.observation_dist is not None:
             return jnp.full_like(diagonal(root), jnp.inf)
-        return jnp.where(is_exact(root), 0, diagonal(root) ** 2)
+        return where(is_exact(root), 0, diagonal(root) ** 2)
 
     def counted(self, noise: Noise, centre: Vector) -> Matrix:
         """The noise's columns, with the rounding if it counts. An exact sensor stays exact."""
         if not self.transform.counts_rounding:
             return noise.root
         exact = is_exact(noise.root)
-        size = lax.stop_gradient(jnp.where(exact, 0, self.system.n**0.5 * self._share * centre))
+        size = lax.stop_gradient(where(exact, 0, self.system.n**0.5 * self._share * centre))
         unit = identity(len(size), size.dtype)
         if noise.diagonal:
-            own = jnp.where(exact, 1, diagonal(noise.root))
-            return unit * jnp.where(exact, 0, jnp.hypot(own, size))
+            own = where(exact, 1, diagonal(noise.root))
+            return unit * where(exact, 0, jnp.hypot(own, size))
         return beside(noise.root, unit * size)
 
     def shows(

@@ -37,6 +37,7 @@ from ..._method.substep import Error, SigmaPoints, Substep
 from ..._model.model import Model
 from ..._model.noise import prior_of
 from ..._model.system import System
+from ..._runtime.masking import where
 from ..protocol import Estimator, Gaussian, Reading, Record
 from . import constraints
 
@@ -47,7 +48,7 @@ _STEPS_AT_BOUND = 32
 
 
 def blank(failed: Flags, value: Array) -> Array:
-    return jnp.where(failed, jnp.nan, value)
+    return where(failed, jnp.nan, value)
 
 
 def gaussian_prior(
@@ -83,7 +84,7 @@ def form_for(method: "Method", model: Model, dtype: np.dtype) -> Form:
     """The method's form as its transform needs it, with the prior's sizes as the states' units."""
     mean, root, _ = lax.stop_gradient(prior_of(model, dtype, compact=True))
     sizes = jnp.abs(mean) + jnp.sqrt(variances_of(root))
-    return method.form.for_transform(method.transform, jnp.where(sizes > 0, sizes, 1))
+    return method.form.for_transform(method.transform, where(sizes > 0, sizes, 1))
 
 
 class TimeUpdate(Estimator[Gaussian, Reading, Record]):
@@ -117,7 +118,7 @@ class TimeUpdate(Estimator[Gaussian, Reading, Record]):
         outside = jnp.abs(self.system.maps.clip(mean) - mean) > error.allowed
         length = _STEPS_AT_BOUND * substep.step / substep.interval.length
         size = error.allowed * length**error.order
-        return error._replace(size=jnp.where(outside, jnp.maximum(error.size, size), error.size))
+        return error._replace(size=where(outside, jnp.maximum(error.size, size), error.size))
 
     def time_update(self, belief: Gaussian, substep: Substep) -> Gaussian:
         return self.try_time_update(belief, substep)[0]()
@@ -131,7 +132,7 @@ class TimeUpdate(Estimator[Gaussian, Reading, Record]):
             SigmaPoints(self.transform, belief.mean, root, variances), substep
         )
         if error is not None:  # no shorter step would mend that
-            error = error._replace(size=jnp.where(broken, 0, error.size))
+            error = error._replace(size=where(broken, 0, error.size))
 
         def completed() -> Gaussian:
             mean, remainder = accumulate(belief.mean, belief.remainder, shift)

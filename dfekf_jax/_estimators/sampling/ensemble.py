@@ -34,7 +34,7 @@ from ..._linalg.arrays import (
 from ..._linalg.kernels import MAX_ROWS
 from ..._linalg.sample_covariance import SampleCovariance
 from ..._linalg.triangular import cholesky, factorise, invert_lower
-from ..._runtime.masking import only_where
+from ..._runtime.masking import only_where, where
 from ..gaussian.time_update import blank
 from .member_filter import Analysis, MemberFilter, compare, masked
 from .members import Members, mean_of, weights_of
@@ -61,8 +61,8 @@ class EnsembleFilter(MemberFilter["Ensemble"]):
 
     def _inflated(self, deviations: Vector, seen: Array) -> Vector:
         inflation = jnp.asarray(self.sampler.inflation, deviations.dtype)
-        inflation = jnp.where(inflation > 0, inflation, jnp.nan)
-        return deviations * jnp.where(self._reached(seen), inflation, 1)
+        inflation = where(inflation > 0, inflation, jnp.nan)
+        return deviations * where(self._reached(seen), inflation, 1)
 
     def forecast(self, members: Members, y: Vector) -> Vector:
         """With the inflation, or the smoother would carry that back to every earlier time."""
@@ -80,9 +80,9 @@ class EnsembleFilter(MemberFilter["Ensemble"]):
         expected = mean_of(z, weights)
         after = z - expected
         noise = self.path.noise(now, mean, ~seen)
-        value = self.system.wrap(jnp.where(seen, jnp.where(seen, y, 0) - expected, 0))
+        value = self.system.wrap(where(seen, where(seen, y, 0) - expected, 0))
 
-        before, read = before / scale, jnp.where(seen, after, 0) / scale
+        before, read = before / scale, where(seen, after, 0) / scale
         root, local = masked(noise, seen), self.sampler.localisation is not None
         analyse = _analyse_in_a_block if MAX_ROWS < len(read) <= count else _analyse
         whole = analyse(before[: 0 if local else None, :, None], read[..., None], value, root)
@@ -137,12 +137,10 @@ class EnsembleFilter(MemberFilter["Ensemble"]):
             own, near, taper = (array.T for array in entry)
             counts = taper > 0
             if cov is None:
-                noise = jnp.where(counts, root[near, 0], 1)
+                noise = where(counts, root[near, 0], 1)
             else:
                 unit = identity(len(near), cov.dtype)
-                noise = cholesky(
-                    jnp.where(counts & counts[:, None], cov[near[:, None], near], unit)
-                )
+                noise = cholesky(where(counts & counts[:, None], cov[near[:, None], near], unit))
             rows = jnp.moveaxis(read[near], -1, 1) * taper[:, None]
             return _analyse(own[None], rows, value[near, 0] * taper, noise)
 

@@ -19,6 +19,7 @@ from ..._model.maps import Maps
 from ..._model.noise import Noise, Unread
 from ..._model.system import System
 from ..._runtime.devices import spread_over
+from ..._runtime.masking import where
 from ..base import Context
 from ..gaussian.time_update import blank
 from ..protocol import Controlled, Gaussian
@@ -84,7 +85,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
 
     def _drawn(self, members: Members, sample: Sample, idle: Flags) -> Members:
         """A substep that only pads the mesh must not change the draws that follow."""
-        draws = jnp.where(idle, members.sample.draws, sample.draws)
+        draws = where(idle, members.sample.draws, sample.draws)
         return self._spread(members._replace(sample=sample._replace(draws=draws)))
 
     def failed(self, members: Members) -> Flags:
@@ -111,7 +112,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         """Each member's exact reading, and the components that are neither read nor defined."""
         z = self.system.observe(now, x[:, None], jnp.isnan(y))[:, 0]
         undefined = jnp.isnan(y) & ~jnp.isfinite(z).all(axis=1, keepdims=True)
-        return jnp.where(undefined, 0, z), undefined
+        return where(undefined, 0, z), undefined
 
     def unwrapped(self, z: Vector, x: Vector, mean: Vector, now: TimeAndInput) -> Vector:
         """The members' readings, with each angle followed from the mean state's without a jump."""
@@ -125,7 +126,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         centre = jnp.nan_to_num(at(mean), nan=0)
         gaps = self.system.wrap(z - centre)
         turns = self.system.whole_turns(lambda share: at(mean + share * (x - mean)) - centre, gaps)
-        return jnp.where(self.system.is_angle(z), centre + gaps + 2 * jnp.pi * turns, z)
+        return where(self.system.is_angle(z), centre + gaps + 2 * jnp.pi * turns, z)
 
     def about_mean(self, z: Vector, weights: Weights) -> tuple[Vector, Vector]:
         """The mean of readings and their deviations. Angles gather around their circular mean."""
@@ -133,7 +134,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
             fixed = jax.lax.stop_gradient(z - z[:, :1])
             turn = jnp.arctan2(mean_of(jnp.sin(fixed), weights), mean_of(jnp.cos(fixed), weights))
             centre = jax.lax.stop_gradient(z[:, :1] + turn)
-            z = jnp.where(self.system.is_angle(z), centre + self.system.wrap(z - centre), z)
+            z = where(self.system.is_angle(z), centre + self.system.wrap(z - centre), z)
         mean = mean_of(z, weights)
         return mean, z - mean
 
@@ -170,7 +171,7 @@ class MemberFilter(Controlled[Members, Vector, Update], Generic[Settings]):
         )
         record = jax.tree.map(lambda a: blank(failed, a) if a.dtype.kind == "f" else a, record)
         innovation = record.innovation._replace(
-            log_likelihood=jnp.where(failed, -jnp.inf, innovation.log_likelihood)
+            log_likelihood=where(failed, -jnp.inf, innovation.log_likelihood)
         )
         record = record._replace(innovation=innovation, belief=Lineage(*forecast, members.sample.x))
         parents = vary_like(jnp.arange(self.count, dtype=jnp.int32), members.parents)
@@ -186,7 +187,7 @@ def compare(
     distance: Array,
 ) -> Innovation:
     used, held = ~jnp.isnan(y).all(axis=0), cast(Matrix, cov)
-    terms = jnp.where(used, log_likelihood, 0), blank(~used, distance)
+    terms = where(used, log_likelihood, 0), blank(~used, distance)
     never = jnp.zeros_like(used)
     return Innovation(expected, held, blank(jnp.isnan(y), value), held, *terms, never, never, never)
 
@@ -194,9 +195,9 @@ def compare(
 def masked(noise: Noise, seen: Array) -> Compact:
     """The root of the noise, with unit noise of their own for the components that are not seen."""
     if noise.root.ndim == 2:
-        return jnp.where(seen, noise.root, 1)
+        return where(seen, noise.root, 1)
     filler = identity(len(seen), noise.root.dtype) * ~seen
-    return triangularise(beside(jnp.where(seen[:, None], noise.root, 0), filler), 0)
+    return triangularise(beside(where(seen[:, None], noise.root, 0), filler), 0)
 
 
 def _projected(maps: Maps, now: TimeAndInput, x: Vector, mean: Vector) -> Vector:
@@ -208,4 +209,4 @@ def _projected(maps: Maps, now: TimeAndInput, x: Vector, mean: Vector) -> Vector
     centre, shared = (array[:, 0] for array in maps.project(now, mean[:, None]))
     cut = 16 * jnp.abs(moves[:, 1] - moves[:, 0]) < 1e-3 * jnp.abs(moves[:, 0] - shared)
     nearer = jnp.abs(x + shared - centre) < jnp.abs(points[:, 0] - centre)
-    return jnp.where(cut & nearer, x + shared, points[:, 0])
+    return where(cut & nearer, x + shared, points[:, 0])

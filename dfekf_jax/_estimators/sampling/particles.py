@@ -22,7 +22,7 @@ from ..._linalg.sample_covariance import SampleCovariance
 from ..._linalg.triangular import cholesky, invert_lower
 from ..._model.noise import Unread
 from ..._model.points import at_means
-from ..._runtime.masking import only_where
+from ..._runtime.masking import only_where, where
 from ..gaussian.likelihood import log_probs, moment
 from ..gaussian.time_update import blank
 from .member_filter import Analysis, MemberFilter, compare, masked
@@ -58,9 +58,9 @@ class ParticleFilter(MemberFilter["Particles"]):
             root = moments(before, members.log_weights)[1].root()
             sample = self.path.with_process_noise(sample, jnp.asarray(bandwidth, x.dtype) * root)
         alive = logs > -jnp.inf  # only rounding can choose another
-        logs = jnp.where(alive, logs - lax.stop_gradient(jnp.where(alive, logs, 0)), -jnp.inf)
+        logs = where(alive, logs - lax.stop_gradient(where(alive, logs, 0)), -jnp.inf)
         had, has = self._count_distinct(before), self._count_distinct(sample.x)
-        distinct = jnp.minimum(members.distinct, jnp.where(has < had, has, self.count).min())
+        distinct = jnp.minimum(members.distinct, where(has < had, has, self.count).min())
         return Members(sample, logs - math.log(self.count), members.status, distinct, parents)
 
     def _count_distinct(self, x: Vector) -> Int[Array, " n"]:
@@ -81,14 +81,14 @@ class ParticleFilter(MemberFilter["Particles"]):
         logs += before
         top = lax.stop_gradient(logs.max())
         total, used = top + jnp.log(jnp.exp(logs - top).sum()), seen.any(axis=0)
-        members = members._replace(log_weights=jnp.where(used, logs - total, before))
+        members = members._replace(log_weights=where(used, logs - total, before))
         if system.model.observation_dist is not None:
             # A particle without weight may be where the model's functions fail.
-            x = jnp.where(logs > -jnp.inf, x, x[:, logs.argmax(), None])
+            x = where(logs > -jnp.inf, x, x[:, logs.argmax(), None])
             members = members._replace(sample=moved_to(system.maps, members.sample, x))
 
-        value = system.wrap(jnp.where(seen, y - expected, 0))
-        known = jnp.where(seen & seen[:, None], cov.cov(), identity(len(y), y.dtype))
+        value = system.wrap(where(seen, y - expected, 0))
+        known = where(seen & seen[:, None], cov.cov(), identity(len(y), y.dtype))
         distance = jnp.sum(matvec(invert_lower(cholesky(known)), value) ** 2, axis=0)
         innovation = compare(y, blank(undefined, expected), cov, value, total, distance)
         if system.model.angles:
@@ -117,11 +117,11 @@ class ParticleFilter(MemberFilter["Particles"]):
         root = masked(noise, seen)
         pivots = root if root.ndim == 2 else diagonal(root)
         exact = (pivots == 0).any(axis=0)
-        pivots, misses = jnp.where(exact, 1, pivots), jnp.where(seen, jnp.where(seen, y, 0) - z, 0)
+        pivots, misses = where(exact, 1, pivots), where(seen, where(seen, y, 0) - z, 0)
         misses = self.system.wrap(misses)
         whitened = misses * (1 / pivots) if root.ndim == 2 else matvec(invert_lower(root), misses)
         constant = jnp.log(pivots).sum(axis=0) + seen.sum(dtype=y.dtype) * math.log(2 * math.pi) / 2
-        logs = jnp.where(exact, -jnp.inf, -jnp.sum(whitened**2, axis=0) / 2 - constant)
+        logs = where(exact, -jnp.inf, -jnp.sum(whitened**2, axis=0) / 2 - constant)
 
         expected, deviations = self.about_mean(z, weights)
         cov = SampleCovariance.of(deviations, weights).with_noise(noise.root, weights)
@@ -137,12 +137,12 @@ class ParticleFilter(MemberFilter["Particles"]):
         def one(context: tuple[TimeAndInput, Array], z: Array) -> tuple[Array, Array, Array]:
             now, y = context
             seen, dist = ~jnp.isnan(y), system.distribution(now, z)
-            y = jnp.where(seen, y, 0)
+            y = where(seen, y, 0)
             y = z + system.wrap(y - z) if system.model.angles else y
             density = functools.partial(log_probs, system, now)
             possible = lax.stop_gradient(density(z, y)) > -jnp.inf
-            logs = jnp.where(possible, guard(density, ~(seen & possible), z, y), -jnp.inf)
-            logs = jnp.where(seen, jnp.where(jnp.isnan(z), z, logs), 0)
+            logs = where(possible, guard(density, ~(seen & possible), z, y), -jnp.inf)
+            logs = where(seen, where(jnp.isnan(z), z, logs), 0)
             return logs.sum(), moment(dist, "mean", z), moment(dist, "variance", z)
 
         logs, means, variances = at_means(one, (now, y), z)
@@ -151,8 +151,8 @@ class ParticleFilter(MemberFilter["Particles"]):
         unknown = ~valid.any(axis=1, keepdims=True)
         weights = weights_of(members.log_weights, z) * (valid | unknown).all(axis=0)
         weights /= weights.sum()
-        expected, deviations = self.about_mean(jnp.where(valid, means, 0), weights)
-        noise = safe_sqrt(jnp.where(valid & (weights > 0), variances, 0))
+        expected, deviations = self.about_mean(where(valid, means, 0), weights)
+        noise = safe_sqrt(where(valid & (weights > 0), variances, 0))
         cov = SampleCovariance.of(deviations, weights).with_noise(noise, weights)
         return logs, blank(unknown, expected), cov.without(undefined | unknown), ()
 

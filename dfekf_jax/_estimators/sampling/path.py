@@ -27,7 +27,7 @@ from ..._method.substep import Error, Substep
 from ..._model.bounds import Bounds
 from ..._model.maps import Maps
 from ..._model.system import System
-from ..._runtime.masking import select
+from ..._runtime.masking import select, where
 from ..gaussian.likelihood import draw
 from ..protocol import CAUTIOUS_STEPS, Controlled, Gaussian
 
@@ -79,7 +79,7 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
         """A path meets a bound only at the end of a step, however exact that is."""
         if self.system.maps.bounds is None:
             return super().fewest_steps(asked)
-        return jnp.where(asked > 0, asked, CAUTIOUS_STEPS)
+        return where(asked > 0, asked, CAUTIOUS_STEPS)
 
     def shifted(self, sample: Sample, shift: Vector) -> Sample:
         x, remainder = accumulate(sample.x, sample.remainder, shift)
@@ -111,7 +111,7 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
         return ~all_finite(sample.x)
 
     def arrive(self, sample: Sample, now: TimeAndInput, fault: Codes) -> Sample:
-        return sample._replace(x=jnp.where((fault == 0) & self.system.valid, sample.x, jnp.nan))
+        return sample._replace(x=where((fault == 0) & self.system.valid, sample.x, jnp.nan))
 
     def measurement_update(
         self, sample: Sample, now: TimeAndInput, reading: None
@@ -124,7 +124,7 @@ class Path(Controlled[Sample, None, tuple[Vector, Vector]]):
             y = draw(
                 self.system, now, exact, jax.vmap(jax.random.fold_in)(sample.keys, none + _READING)
             )
-        return _renewed(sample), (x, jnp.where(noise.valid, self.system.wrap(y), jnp.nan))
+        return _renewed(sample), (x, where(noise.valid, self.system.wrap(y), jnp.nan))
 
 
 class PanelPath(Path):
@@ -135,7 +135,7 @@ class PanelPath(Path):
     """
 
     def fewest_steps(self, asked: Array) -> Array:
-        return (jnp.where(asked > 0, asked, CAUTIOUS_STEPS) + 1) // 2
+        return (where(asked > 0, asked, CAUTIOUS_STEPS) + 1) // 2
 
     def take_substep(self, sample: Sample, substep: Substep) -> tuple[Sample, Error | None]:
         half, tol = substep.step / 2, cast(float, self.scheme.tol)
@@ -219,13 +219,13 @@ def _within(bounds: Bounds, prior: Gaussian, normals: Vector) -> Vector:
 
 def _cut(bounds: Bounds, centre: Array, deviation: Array, normals: Array) -> Array:
     def edge(bound: Array) -> Array:
-        finite, unit = jnp.isfinite(bound), jnp.where(deviation > 0, deviation, 1)
-        return jnp.where(finite, (jnp.where(finite, bound, 0) - centre) / unit, 9 * jnp.sign(bound))
+        finite, unit = jnp.isfinite(bound), where(deviation > 0, deviation, 1)
+        return where(finite, (where(finite, bound, 0) - centre) / unit, 9 * jnp.sign(bound))
 
     low, high = jnp.clip(edge(bounds.lower), -9, 8), jnp.clip(edge(bounds.upper), -8, 9)
-    side = jnp.where(low + high > 0, -1, 1)  # probabilities are precise only near zero
+    side = where(low + high > 0, -1, 1)  # probabilities are precise only near zero
     first = ndtr(jnp.minimum(side * low, side * high))
     last = ndtr(jnp.maximum(side * low, side * high))
     level = first + ndtr(side * normals) * (last - first)
     cut = side * ndtri(jnp.minimum(level, 1 - jnp.finfo(level.dtype).eps))
-    return jnp.where(high - low < 18, cut, normals)
+    return where(high - low < 18, cut, normals)

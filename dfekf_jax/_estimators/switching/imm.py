@@ -20,7 +20,7 @@ from ..._linalg.arrays import Flags, Matrix, Vector, remainder_after
 from ..._method.forms import Form
 from ..._model.maps import Maps
 from ..._model.modes import Chain, Modes, own_event
-from ..._runtime.masking import select
+from ..._runtime.masking import select, where
 from ..base import Context, EventsAtStart
 from ..gaussian.time_update import blank, with_status
 from ..method import Method
@@ -177,7 +177,7 @@ class InteractingFilter(PerMode[Vector, Update]):
             gated = tested.innovation.gated.all(axis=0)
             invalid = (tested.filtered.status == Status.INVALID_GATE).any(axis=0)
             y, status = (
-                jnp.where(gated, jnp.nan, y),
+                where(gated, jnp.nan, y),
                 first_failure(status, (invalid, Status.INVALID_GATE)),
             )
         found = updates(list(self.each), y)
@@ -188,7 +188,7 @@ class InteractingFilter(PerMode[Vector, Update]):
         unread = (
             updates(list(self.each), y * jnp.nan) if self.modes.model.observation_dist else found
         )
-        terms = jnp.where(impossible, -jnp.inf, found.innovation.log_likelihood)
+        terms = where(impossible, -jnp.inf, found.innovation.log_likelihood)
         found = stacked(
             [select(impossible[k], pick(unread, k), pick(found, k)) for k in range(len(terms))]
         )
@@ -199,7 +199,7 @@ class InteractingFilter(PerMode[Vector, Update]):
         )
         logs, total = normalised(mixture.logs + terms)
         used = ~jnp.isnan(y).all(axis=0)
-        logs = blank(status != 0, jnp.where(used, logs, mixture.logs))
+        logs = blank(status != 0, where(used, logs, mixture.logs))
 
         def each(parts: Gaussian) -> tuple:
             return tuple(with_status(pick(parts, k), status) for k in range(len(logs)))
@@ -210,7 +210,7 @@ class InteractingFilter(PerMode[Vector, Update]):
         )
         innovation = self._innovation(found.innovation, mixture.logs, logs, impossible)
         innovation = innovation._replace(
-            log_likelihood=jnp.where(status != 0, -jnp.inf, jnp.where(used, total, 0)),
+            log_likelihood=where(status != 0, -jnp.inf, where(used, total, 0)),
             gated=gated & (status == 0),
         )
         predicted = self._combined(mixture.logs, mixture.parts, status)
@@ -226,10 +226,10 @@ class InteractingFilter(PerMode[Vector, Update]):
         cov = reading_moments(system, weights, each.expected, each.cov)[1]
         # A mode that is ruled out has no innovation of its own, so that of the likeliest serves.
         best = jnp.arange(len(after))[:, None] == jnp.argmax(after, axis=0)
-        reading = jnp.sum(jnp.where(best[:, None], each.value + each.expected, 0), axis=0)
-        values = jnp.where(impossible[:, None], reading - each.expected, each.value)
+        reading = jnp.sum(where(best[:, None], each.value + each.expected, 0), axis=0)
+        values = where(impossible[:, None], reading - each.expected, each.value)
         value = system.wrap(mean_reading(system, weights, values))
-        distance = jnp.sum(posterior * jnp.where(impossible, 0, each.distance), axis=0)
+        distance = jnp.sum(posterior * where(impossible, 0, each.distance), axis=0)
         flags = cast(tuple[Flags, Flags], (each.imprecise, each.astray))
         imprecise, astray = ((posterior * own).sum(axis=0) > 0.1 for own in flags)
         failed = jnp.isnan(after).any(axis=0)

@@ -7,12 +7,13 @@ from jaxtyping import Array
 
 from ..._linalg.arrays import Matrix, Vector, identity, safe_sqrt
 from ..._model.system import System
+from ..._runtime.masking import where
 
 
 def safe_log(probabilities: Array) -> Array:
     """`−inf` at zero, with a derivative of zero there."""
     positive = probabilities > 0
-    return jnp.where(positive, jnp.log(jnp.where(positive, probabilities, 1)), -jnp.inf)
+    return where(positive, jnp.log(where(positive, probabilities, 1)), -jnp.inf)
 
 
 def normalised(logs: Vector) -> tuple[Vector, Array]:
@@ -26,14 +27,14 @@ def mixing_weights(logs: Vector, transition: Matrix) -> tuple[Matrix, Vector]:
 
     Each sum is scaled by its own largest `μᵢ`. A mode that none leads to counts as its own source.
     """
-    sources = jnp.where(transition > 0, logs[:, None], -jnp.inf)
+    sources = where(transition > 0, logs[:, None], -jnp.inf)
     top = lax.stop_gradient(sources.max(axis=0))
     reached = top > -jnp.inf
-    top = jnp.where(reached, top, 0)
+    top = where(reached, top, 0)
     terms = transition * jnp.exp(jnp.minimum(logs[:, None] - top, 40))
-    terms = jnp.where(reached, terms, identity(len(logs), logs.dtype))
+    terms = where(reached, terms, identity(len(logs), logs.dtype))
     totals = terms.sum(axis=0)
-    return terms / totals, jnp.where(reached, top + jnp.log(totals), -jnp.inf)
+    return terms / totals, where(reached, top + jnp.log(totals), -jnp.inf)
 
 
 def collapse(weights: Vector, means: Array, roots: Array) -> tuple[Vector, Matrix]:

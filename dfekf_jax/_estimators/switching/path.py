@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._data.timeline import Row, TimeAndInput
 from ..._linalg.arrays import Matrix, Vector
 from ..._model.modes import Modes
-from ..._runtime.masking import select
+from ..._runtime.masking import select, where
 from ..protocol import Gaussian
 from ..sampling.path import Path
 from .base import Mixture, PerMode
@@ -59,7 +59,7 @@ class SwitchingPath(PerMode[None, tuple[Vector, Vector]]):
         return mixture._replace(logs=_drawn(mixture.parts[0].keys, _NEXT_MODE, chances))
 
     def row_for(self, mixture: Mixture, mode: int, row: Row) -> Row:
-        length: Array = jnp.where(mixture.logs[mode] == 0, row.interval.length, 0)
+        length: Array = where(mixture.logs[mode] == 0, row.interval.length, 0)
         return row._replace(interval=row.interval._replace(length=length))
 
     def measurement_update(

@@ -26,6 +26,7 @@ from ..._estimators.sampling.particles import systematic
 from ..._linalg.arrays import Flags
 from ..._linalg.singular import pseudo_inverse
 from ..._linalg.triangular import cholesky, invert_lower
+from ..._runtime.masking import where
 from ..job import Data, Setup, unpack
 from ..passes import History, forward
 from .smoothed import Smoothed
@@ -68,7 +69,7 @@ class _Regression:
         roots = jnp.sqrt(weights)
         self.a, f = ((x - mean_of(x, weights)) * roots for x in (earlier, forecast))
         variances = jnp.sum(lax.stop_gradient(f) ** 2, axis=1, keepdims=True)
-        self.scales = jnp.where(variances > 0, lax.rsqrt(variances), 0)
+        self.scales = where(variances > 0, lax.rsqrt(variances), 0)
         self.f, self.is_wide = f * self.scales, len(f) < f.shape[1]
         smaller = self.f @ self.f.T if self.is_wide else self.f.T @ self.f
         self.inverse = pseudo_inverse(smaller[..., None])[..., 0]
@@ -97,10 +98,10 @@ class _Regression:
         def one(entry: tuple[Array, Array, Array]) -> Array:
             own, states, weights = entry
             top = weights.max()
-            taper = weights[near.homes[states]] / jnp.where(top > 0, top, 1)
+            taper = weights[near.homes[states]] / where(top > 0, top, 1)
             counts = (states >= 0) & (taper > 0)
-            taper = jnp.where(counts, taper, 1)
-            strength = jnp.where(counts, jnp.sqrt(taper / (1 - taper + 1 / count)), 0)[:, None]
+            taper = where(counts, taper, 1)
+            strength = where(counts, jnp.sqrt(taper / (1 - taper + 1 / count)), 0)[:, None]
             f, seen = strength * self.f[states], strength * gaps[states]
             square = f @ f.T if size < count else f.T @ f
             root = cholesky((square + jnp.eye(len(square), dtype=f.dtype))[..., None])
@@ -161,7 +162,7 @@ def _rejuvenated(
         proposed = (bits[0] % count).astype(chosen.dtype)
         then = fitness(proposed)
         accepted = jnp.log((bits[1].astype(now.dtype) + 0.5) / 2.0**32) < then - now
-        chosen, now = jnp.where(accepted, proposed, chosen), jnp.where(accepted, then, now)
+        chosen, now = where(accepted, proposed, chosen), where(accepted, then, now)
     return chosen
 
 

@@ -18,6 +18,7 @@ from ..._estimators.switching.mixing import collapse, mixing_weights, reading_mo
 from ..._linalg.arrays import Matrix, beside, gram, identity, remainder_after
 from ..._linalg.triangular import triangularise
 from ..._method.forms import Cholesky
+from ..._runtime.masking import where
 from ..job import Data, Setup, unpack
 from ..passes import forward
 from ..sweep import sweep
@@ -75,8 +76,8 @@ def smooth_modes(setup: Setup, data: Data) -> Smoothed:
         )
         pairs = weights * probabilities
         totals = pairs.sum(axis=1)
-        shares = pairs / jnp.where(totals > 0, totals, 1)[:, None]
-        shares = jnp.where(totals[:, None] > 0, shares, identity(count, shares.dtype))
+        shares = pairs / where(totals > 0, totals, 1)[:, None]
+        shares = where(totals[:, None] > 0, shares, identity(count, shares.dtype))
         mixed = (collapse(own, means, roots) for own in shares)
         return (totals, *stacked([(mean, triangularise(root, 0)) for mean, root in mixed])), later
 

@@ -18,7 +18,7 @@ from ..._estimators.protocol import Gaussian
 from ..._linalg.arrays import Flags, Matrix, Vector, beside, matmul, matvec
 from ..._linalg.triangular import triangularise
 from ..._method.forms import Cholesky
-from ..._runtime.masking import select
+from ..._runtime.masking import select, where
 from ..job import Data, Setup, unpack
 from ..passes import History, Summary, as_history, forward, readings_of
 from ..sweep import sweep
@@ -122,7 +122,7 @@ def later_passes(setup: Setup, data: Data, first: Pass, count: int) -> tuple[Pas
 
         new = found.means - path
         secant = share * size(old, old - new) / size(old - new, old - new)
-        wanted = jnp.where(secant > 0, jnp.where(secant < _NEARLY_WHOLE, secant, 1), share)
+        wanted = where(secant > 0, where(secant < _NEARLY_WHOLE, secant, 1), share)
         growing = (size(new, new) >= size(old, old)) & (jnp.abs(new) > scales).any(axis=(0, 1))
         onwards = _GaussNewton(found, path, wanted, growing)
         back = search._replace(share=share / 4, unsettled=first.summary.status == 0)
@@ -133,7 +133,7 @@ def later_passes(setup: Setup, data: Data, first: Pass, count: int) -> tuple[Pas
     last = lax.scan(
         jax.checkpoint(again), _GaussNewton(first, origin, ones, ones < 0), length=count
     )[0]
-    means = jnp.where(last.unsettled, _reached(last), last.best.means)
+    means = where(last.unsettled, _reached(last), last.best.means)
     return last.best._replace(means=means), last.unsettled
 
 
@@ -145,5 +145,5 @@ def _scales(found: Pass) -> Array:
     """The smoothed standard deviations. Where one is zero, the state's largest stands in for it."""
     deviations = jnp.sqrt(jnp.sum(found.roots**2, axis=2))
     largest = jnp.maximum(deviations.max(axis=0), 1e-3 * jnp.abs(found.means).max(axis=0))
-    largest = jnp.where(largest > 0, largest, 1)
-    return jnp.where(deviations > 1e-4 * largest, deviations, 1e-4 * largest)
+    largest = where(largest > 0, largest, 1)
+    return where(deviations > 1e-4 * largest, deviations, 1e-4 * largest)
