@@ -1,5 +1,6 @@
 """Results that a kernel left in host memory, as JAX arrays."""
 
+import dataclasses
 import functools
 
 import jax
@@ -15,15 +16,17 @@ from jax.sharding import (
 )
 
 
-class OnHost(np.ndarray):
-    """A result that is to become a JAX array only if someone asks for it."""
+@dataclasses.dataclass(frozen=True, slots=True)
+class Slot:
+    """Where an array lies in the bytes that hold all of a kernel's results."""
 
-    _array: jax.Array | None = None
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int
 
-    def as_jax(self) -> jax.Array:
-        if self._array is None:
-            self._array = adopt(np.array(self))
-        return self._array
+    def read(self, memory: bytes | memoryview) -> np.ndarray:
+        """A view."""
+        return np.ndarray(self.shape, self.dtype, memory, self.offset)
 
 
 def adopt(array: np.ndarray) -> jax.Array:

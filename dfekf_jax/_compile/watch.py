@@ -6,6 +6,7 @@ places, so that the program is compiled again when one of them holds something e
 
 import dataclasses
 import functools
+import operator
 import sys
 import sysconfig
 import types
@@ -53,6 +54,9 @@ class _Place(NamedTuple):
         value = read()
         return _Place(read, value, _fingerprint(value))
 
+    def holds(self) -> bool:
+        return (now := self.read()) is self.value or _fingerprint(now) == self.fingerprint
+
 
 class Watch:
     """The places that can be reached from some functions and objects, and what each holds.
@@ -75,20 +79,20 @@ class Watch:
             self._unnamed = [entry for entry in self._unnamed if not self._is_named(entry[0])]
             for _, read in named:
                 self._add(read, whole=False)
+        self._keep(self._places)
 
     def is_current(self) -> bool:
-        for read, value, fingerprint in self._places:
-            if (now := read()) is not value and _fingerprint(now) != fingerprint:
-                return False
-        return True
+        # Every call asks this, so the usual answer comes without a loop in Python.
+        is_same = all(map(operator.is_, map(operator.call, self._reads), self._values))
+        return is_same or all(map(_Place.holds, self._places))
 
     def drop_changed(self) -> None:
         """What tracing itself has changed, such as a counter of calls, is not a constant."""
-        self._places = [
-            place
-            for place in self._places
-            if (now := place.read()) is place.value or _fingerprint(now) == place.fingerprint
-        ]
+        self._keep(list(filter(_Place.holds, self._places)))
+
+    def _keep(self, places: list[_Place]) -> None:
+        self._places = places
+        self._reads, self._values = [p.read for p in places], [p.value for p in places]
 
     def _is_named(self, name: str) -> bool:
         return name in self._names or not (name[:2] == "__" or self._names.isdisjoint(_INDIRECT))

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from .._compile.arrays import Slot
 from .._compile.tracing import HostOrTraced, is_traced
 
 Choice = TypeVar("Choice", bound=str)
+_WITH_TYPE = np.ndarray, Slot
 _THREEFRY = "threefry2x32"
 
 
@@ -41,7 +43,7 @@ def working_dtype(*values: object) -> np.dtype:
 
 def stated_dtype(value: object) -> np.dtype | None:
     """That of an array, unless it only stands for a Python number."""
-    if value is None or isinstance(value, np.ndarray):
+    if value is None or isinstance(value, _WITH_TYPE):
         return None if value is None else value.dtype
     is_stated = isinstance(value, jax.Array) and not getattr(value, "weak_type", False)
     return value.dtype if is_stated else None  # type: ignore[attr-defined]

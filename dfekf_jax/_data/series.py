@@ -175,7 +175,10 @@ def read_readings(name: str, given: Numbers, dtype: DTypeLike, *, batch: bool) -
 
 
 def refuse_infinite(name: str, ys: HostOrTraced) -> None:
-    if isinstance(ys, np.ndarray) and np.count_nonzero(np.isinf(ys)):
+    if not isinstance(ys, np.ndarray):
+        return
+    is_short = ys.ndim == 1 and len(ys) <= 32  # as one reading is, for which NumPy is slower
+    if math.inf in map(abs, ys.tolist()) if is_short else np.count_nonzero(np.isinf(ys)):
         raise ValueError(
             f"`{name}` must be finite or NaN (not measured), but {name}{first_index(np.isinf(ys))} "
             f"is infinite in {ys.dtype}."

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array
 
+from .._compile.arrays import Slot
 from .._compile.kernel import cache_token
 from .._compile.tracing import is_eager, replaced
 from .._data.arrays import Numbers, stated_dtype, working_dtype
@@ -52,14 +53,19 @@ def check(
     """Raise unless the arguments fit together. `ys` only has a say in the precision."""
     mean = held = form = shape = None
     if state is not None:
-        check_part("state", state, State, _STATES)
+        if type(state) is not State:
+            check_part("state", state, State, _STATES)
         fields = stored_fields(state)
         mean, held, form = fields["mean"], fields["_held"], fields["_form"]
         shape = mean.shape
     if is_eager() and (gate is None or isinstance(gate, float)):
-        parts, key = (
-            (model, method, form),
-            (shape, stated_dtype(mean), stated_dtype(ys), gate, cache_token()),
+        parts = model, method, form
+        key = (
+            shape,
+            stated_dtype(mean),
+            None if ys is None else stated_dtype(ys),
+            gate,
+            cache_token(),
         )
         known = _checked.get(parts, key)
         if known is None or not known[1].is_current():
@@ -68,7 +74,7 @@ def check(
         checked = known[0]
     else:
         checked = _together(model, method, mean, form, gate, ys)._replace(steps=None)
-    if state is not None:
+    if state is not None and type(held) is not Slot:  # any method takes a Gaussian
         checked.setup.method.check_resumes(held)
     return checked
 

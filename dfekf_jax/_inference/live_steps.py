@@ -1,6 +1,5 @@
 """One reading of live data as one program: a time update, and a sensor's measurement update."""
 
-import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -49,7 +48,7 @@ def _on_numpy(
     A number may stand for a leaf of one entry.
     """
     if direct := direct_run(program, data, size, _lengths):
-        return functools.partial(direct.on_leaves, kind=np.ndarray), direct.structure
+        return direct.on_numpy, direct.structure
     bound, examples = bound_run(program, data, size), jax.device_get(jax.tree.leaves(data))
 
     def run(leaves: list) -> list[np.ndarray]:

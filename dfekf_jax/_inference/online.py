@@ -1,7 +1,6 @@
 """The filter one step at a time: the very steps that `filter` scans."""
 
 import math
-import operator
 from collections.abc import Callable
 from typing import ClassVar, TypeVar, cast
 
@@ -13,40 +12,38 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from .._compile.tracing import namespace, replaced, with_fields
-from .._data.arrays import Number, Numbers, as_finite, as_floats, default_float
+from .._compile.arrays import Slot
+from .._compile.tracing import namespace, replaced
+from .._data.arrays import Numbers, as_finite, as_floats, default_float
 from .._data.clock import HostFloat, Time
 from .._data.labels import Columns, by_name
-from .._data.series import refuse_infinite
+from .._data.series import is_coarse, refuse_infinite
 from .._data.status import Status, first_failure
-from .._data.timeline import TimeAndInput, pick
+from .._data.timeline import TimeAndInput, Timeline, pick
 from .._estimators.base import BaseMethod, Context
 from .._estimators.method import DEFAULT_METHOD
 from .._estimators.protocol import Gaussian
 from .._estimators.records import Health, Innovation
 from .._estimators.sampling.diagnostics import Collapse
 from .._linalg.sample_covariance import SampleCovariance
-from .._method.forms import Form
 from .._model.distributions import is_count
 from .._model.events import jumps
 from .._runtime.blocks import Single
 from .._runtime.devices import find_place, placed_arrays
 from .._runtime.lanes import Size, one_run
-from .._runtime.module import Lazy, stored_fields
+from .._runtime.module import Lazy, Packed, lazily, on_host, stored_fields
 from .checked import check, required
 from .covariances import assemble, formed
 from .initial import begun
-from .job import Data, Setup, unpack
+from .job import Data, Job, Setup, unpack
 from .options import AnyModel, Gate, Options
 from .passes import warn_of_doubts
 from .prepare import open_state, prepare, reads_time, refuse_uncountable
 from .state import State, as_state
-from .steps import next_interval
+from .steps import next_interval, type_of
 from .sweep import sweep
 
 T = TypeVar("T")
-
-_BELIEF = operator.itemgetter("mean", "_held", "status", "_remainder")  # in a Gaussian's order
 
 
 class UpdateInfo(Lazy):
@@ -122,31 +119,38 @@ def predict(
     setup, _, _, steps = check(model, method, required(state))
     fields, scheme = stored_fields(state), method.scheme
     seen = fields["u"] if u is None else as_finite("u", u, default_float())
-    arrays, interval = (seen, *_BELIEF(fields)), None
+    seen = on_host(state, seen) if type(seen) is Slot else seen
+
+    def prepared() -> Job:
+        options = Options(state=state if u is None else replaced(state, u=seen))
+        if u_end is not None:
+            inputs = as_finite("u_end", u_end, default_float())[None]
+            options = options._replace(inputs=inputs, interpolation="linear")
+        times = t[None] if isinstance(t, np.ndarray | Array) else [t]
+        return prepare(model, times, None, method, options, times_name="t")
+
+    interval = None
     if steps and u_end is None and model.events is None:
         interval = next_interval(fields["t"], t, model.time_unit, fields["_origin"], scheme)
-    if steps and interval:
-        *timeline, is_rounded = interval
-        if step := steps.find((time_update, is_rounded), arrays):
-            belief, seen = step([*timeline, *[a for a in arrays if a is not None]])
-            return _moved_on(state, belief, interval.times[0, 0], seen, setup.method.form)
-
-    options = Options(state=state if u is None else replaced(state, u=seen))
-    if u_end is not None:
-        inputs = as_finite("u_end", u_end, default_float())[None]
-        options = options._replace(inputs=inputs, interpolation="linear")
-    times = t[None] if isinstance(t, np.ndarray | Array) else [t]
-    job = prepare(model, times, None, method, options, times_name="t")
-    # A model that reads a rounded time is warned of at every step.
-    if steps and interval and job.place is None and not (is_rounded and reads_time(job)):
-        program = Partial(time_update, job.setup)
-        return job.state(*steps.keep((time_update, is_rounded), arrays, program, job.data))
-    return job.state(*job.run(time_update))
+    if not (steps and interval):
+        return (job := prepared()).state(*job.run(time_update))
+    _, end, length, _ = interval
+    is_rounded = not jax.enable_x64.value and is_coarse(abs(end), length)
+    name = time_update, is_rounded, type_of(seen)
+    if not (step := steps.find(name, state)):
+        job = prepared()
+        # A model that reads a rounded time is warned of at every step.
+        if job.place is not None or (is_rounded and reads_time(job)):
+            return job.state(*job.run(time_update))
+        program = Partial(_from_belief, job.setup)
+        step = steps.keep(name, program, cast(Gaussian, job.data.resumed), job.data.timeline)
+    (belief, seen), packed = step(state, interval if seen is None else (*interval, seen))
+    form, labels = setup.method.form, (fields["_origin"], fields["_columns"])
+    return as_state(belief, np.float64(end), seen, form, *labels, packed)
 
 
-def _moved_on(state: State, belief: Gaussian, t: Number, u: Array | None, form: Form) -> State:
-    fields = stored_fields(state)
-    return as_state(belief, t, u, form, fields["_origin"], fields["_columns"])
+def _from_belief(setup: Setup, belief: Gaussian, line: Timeline) -> tuple[Gaussian, Array | None]:
+    return time_update(setup, Data(line, None, belief))
 
 
 def update_belief(
@@ -199,17 +203,18 @@ def update(
     if u is not None or not isinstance(y, np.ndarray):
         state, y, (u,) = _named(state, y, u=u)
         steps = None if placed_arrays(given) else steps
-    t = stored_fields(state)["t"]
+    t = (fields := stored_fields(state))["t"]
     if not isinstance(t, float) or math.isnan(t):
         xp = namespace(t)
         t, fresh = xp.where(xp.isnan(t), 0.0, t)[()], xp.isnan(t)
         if jumps(model.events):
             state = begun(model, method, state, t, fresh)
-            setup, steps = setup._replace(resumed_form=state._form), None
-    fields, t = stored_fields(state), np.float64(t) if type(t) is float else t
+            setup, steps, fields = setup._replace(resumed_form=state._form), None, vars(state)
+    t = np.float64(t) if type(t) is float else t
     seen = fields["u"] if u is None else as_finite("u", u, setup.dtype)
+    seen = on_host(state, seen) if type(seen) is Slot else seen
 
-    def at_this_time(program: Callable[..., T]) -> T:
+    def at_this_time(program: "Callable[..., T]") -> T:
         now = TimeAndInput._make([Single(t), None if seen is None else Single(seen)])
         place = find_place(placed, state, given)
         return one_run(Partial(program, setup), now, place=place, parts=(*setup, program))
@@ -223,28 +228,36 @@ def update(
         if wrong.any() and at_this_time(counts_read):
             refuse_uncountable("y", y, wrong)
 
-    arrays = *_BELIEF(fields), t, seen, y if y.ndim else y[None]
-    if steps and (step := steps.find(update_belief, arrays)):
-        belief, shown, health, seen = step([a for a in arrays if a is not None])
-    else:
+    y = y if y.ndim else y[None]
+    name, packed = (update_belief, len(y), type_of(t), type_of(seen)), None
+    if not (step := steps.find(name, state) if steps else None):
         program, place = Partial(update_belief, setup), find_place(placed, state, given)
-        now, reading = jax.tree.map(Single, (TimeAndInput._make([t, seen]), arrays[-1]))
+        now, reading = jax.tree.map(Single, (TimeAndInput._make([t, seen]), y))
         data = open_state(state, None)[0], now, reading
-        if steps and place is None:
-            belief, shown, health, seen = steps.keep(update_belief, arrays, program, *data)
-        else:
-            belief, shown, health, seen = one_run(
-                program, *data, place=place, size=Size(setup.large), parts=(*setup, update_belief)
-            )
+        step = steps.keep(name, program, *data) if steps and place is None else None
+    if step:
+        (belief, shown, health, seen), packed = step(
+            state, (t, y) if seen is None else (t, seen, y)
+        )
+    else:
+        belief, shown, health, seen = one_run(
+            program, *data, place=place, size=Size(setup.large), parts=(*setup, update_belief)
+        )
     if health:
         warn_of_doubts(setup.method, Collapse(health, None), depth=3)
-    return _moved_on(state, belief, t, seen, setup.method.form), as_info(shown, health)
+    form, labels = setup.method.form, (fields["_origin"], fields["_columns"])
+    return as_state(belief, t, seen, form, *labels, packed), as_info(shown, health, packed)
 
 
-def as_info(shown: tuple, health: Health | None) -> UpdateInfo:
+def as_info(shown: tuple, health: Health | None, packed: Packed | None = None) -> UpdateInfo:
     innovation, cov, log_likelihood, gated = shown
-    fields = {"innovation": innovation, "innovation_cov": cov, "log_likelihood": log_likelihood}
-    fields |= {"gated": gated, "ess": health and health.ess}
+    fields = {
+        "innovation": innovation,
+        "innovation_cov": cov,
+        "log_likelihood": log_likelihood,
+        "gated": gated,
+        "ess": health and health.ess,
+    }
     if isinstance(cov, SampleCovariance):
         return assemble(UpdateInfo, SampledInfo, **fields)
-    return with_fields(UpdateInfo, fields)
+    return lazily(UpdateInfo, fields, packed)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compile.tracing import is_traced, replaced, with_fields
+from .._compile.tracing import is_traced, replaced
 from .._data.arrays import Number
 from .._data.clock import Origin
 from .._data.labels import Columns
@@ -24,7 +24,7 @@ from .._linalg.arrays import no_remainder
 from .._method.forms import SVD, Cholesky, Conventional, Form
 from .._model.bounds import Bounds
 from .._runtime.files import FilePath, Format
-from .._runtime.module import Lazy, Module
+from .._runtime.module import Lazy, Module, Packed, lazily
 from .covariances import view
 
 T = TypeVar("T")
@@ -174,6 +174,7 @@ def as_state(
     form: Form,
     origin: Origin | None,
     columns: Columns | None,
+    packed: Packed | None = None,
 ) -> State:
     fields: dict[str, object] = {
         "status": belief.status,
@@ -187,7 +188,7 @@ def as_state(
         "_remainder": belief.remainder,
         "_columns": columns,
     }
-    return with_fields(State, fields)
+    return lazily(State, fields, packed)
 
 
 def form_and_clock(status: Array, form: Form, origin: Origin | None) -> np.ndarray | None:
@@ -196,7 +197,7 @@ def form_and_clock(status: Array, form: Form, origin: Origin | None) -> np.ndarr
     Those are not among a State's leaves. This one makes a tool that stores only leaves, such as
     `eqx.tree_serialise_leaves`, refuse to load them into a State that would misread them.
     """
-    squared = isinstance(form, Conventional)
+    squared = Conventional in type(form).__mro__  # `isinstance` would run Python code
     if origin is None and not squared:
         return None
     clock = origin and (origin.zoned, np.array(origin.dates, "datetime64[ns]").tobytes())

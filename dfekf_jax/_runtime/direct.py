@@ -3,8 +3,8 @@
 On a CPU, Python then calls the native kernel itself, on NumPy buffers.
 """
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Generic, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from .._compile.arrays import OnHost
+from .._compile.arrays import Slot
 from .._compile.kernel import Conditions, cache_token
 from .._compile.native.driver import in_main_thread, stopping_on_interrupt
 from .._compile.native.graph import UnsupportedError
@@ -49,12 +49,15 @@ class Direct(Generic[T]):
 
     Attributes:
         structure: That of the result.
+        slots: Where its leaves lie in the bytes that a call returns.
     """
 
     def __init__(self, loaded: _Loaded, run: HostKernel, constants: list[np.ndarray]) -> None:
-        self._loaded, self._run, self._constants = loaded, run, constants
+        self._loaded, self._constants = loaded, constants
+        self._run: Callable[..., bytes] = partial(reraising, run) if run.calls_back else run
         self.watch, self._may_be_long = loaded.watch, run.has_open_loop
         self.structure: PyTreeDef = loaded.structure
+        self.slots: list[Slot] = run.results
 
     @classmethod
     @library_settings()
@@ -69,16 +72,19 @@ class Direct(Generic[T]):
         loaded = kept(key, lambda: _Loaded((data, program), static, arrays, how))
         return None if loaded.run is None else cls(loaded, loaded.run, arrays[count:])
 
-    def __call__(self, leaves: Sequence) -> T:
-        """From the leaves of the data to the result. Ctrl-C stops it."""
-        if self._may_be_long and in_main_thread():
-            results = stopping_on_interrupt(functools.partial(self.on_leaves, leaves))
-            return self.structure.unflatten(results)
-        return self.structure.unflatten(self.on_leaves(leaves))
+    def __call__(self, leaves: Sequence, earlier: bytes = b"") -> bytes:
+        """The leaves of the result, given those of the data. Ctrl-C stops it.
 
-    def on_leaves(self, leaves: Sequence, stop: int = 0, kind: type = OnHost) -> list[np.ndarray]:
-        """The leaves of the result. The other arguments are those of `HostKernel`."""
-        return reraising(self._run, leaves, self._constants, stop, kind)
+        `earlier` is as for `HostKernel`.
+        """
+        if self._may_be_long and in_main_thread():
+            return stopping_on_interrupt(partial(self._run, leaves, self._constants, earlier))
+        return self._run(leaves, self._constants, earlier)
+
+    def on_numpy(self, leaves: Sequence) -> list[np.ndarray]:
+        """Likewise as arrays, for a short call."""
+        memory = self._run(leaves, self._constants)
+        return [slot.read(memory) for slot in self.slots]
 
 
 def _as_numbers(leaf: PyTree) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 import operator
 import weakref
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
+from itertools import chain
 from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import all_leaves, tree_flatten
+from jax.tree_util import Partial, all_leaves, tree_flatten
 from jaxtyping import PyTree
 
 V = TypeVar("V")
@@ -42,20 +43,36 @@ class Snapshot:
     """All that can change in place inside some modules: containers and NumPy arrays."""
 
     def __init__(self, modules: PyTree) -> None:
-        parts = jax.tree.leaves(modules, is_leaf=lambda x: not isinstance(x, eqx.Module | tuple))
-        self._containers = [
-            x for x in parts if not (isinstance(x, float | None) or all_leaves([x]))
-        ]
-        self._structure: Hashable
-        self._leaves, self._structure = tree_flatten(self._containers)
-        arrays = [x for x in (*parts, *self._leaves) if isinstance(x, np.ndarray)]
-        self._arrays = [(array, _contents(array)) for array in arrays]
+        self._views: list[Collection] = []  # of dicts and lists, which show them as they are now
+        self._nodes: list[tuple[PyTree, list, Hashable]] = []  # other containers, flattened
+        self._arrays: list[tuple[np.ndarray, tuple]] = []
+        self._visit(modules)
+        self._lengths, self._entries = list(map(len, self._views)), list(chain(*self._views))
+
+    def _visit(self, tree: PyTree) -> None:
+        for x in jax.tree.leaves(tree, is_leaf=lambda x: not isinstance(x, eqx.Module | tuple)):
+            if type(x) in (dict, list):
+                self._views += [x] if type(x) is list else [x.keys(), x.values()]
+                self._visit(tuple(self._views[-1]))
+            elif type(x) is Partial:
+                self._visit((x.args, x.keywords))
+            elif isinstance(x, np.ndarray):
+                self._arrays.append((x, _contents(x)))
+            elif not (isinstance(x, float | None) or all_leaves([x])):
+                self._nodes.append((x, *tree_flatten(x)))
+                self._visit(tuple(self._nodes[-1][1]))
 
     def is_current(self) -> bool:
-        leaves, structure = tree_flatten(self._containers)
-        if self._structure != structure or not all(map(operator.is_, leaves, self._leaves)):
-            return False
-        return not self._arrays or all(_contents(a) == before for a, before in self._arrays)
+        for node, leaves, structure in self._nodes:
+            found, nesting = tree_flatten(node)
+            if structure != nesting or not all(map(operator.is_, found, leaves)):
+                return False
+        for array, contents in self._arrays:
+            if _contents(array) != contents:
+                return False
+        return self._lengths == list(map(len, self._views)) and all(
+            map(operator.is_, chain(*self._views), self._entries)
+        )
 
 
 def _contents(array: np.ndarray) -> tuple:

@@ -143,7 +143,7 @@ def bound_run(program: Program[T], data: tuple, size: Size) -> Bound[T]:
 def direct_run(
     program: Program[T], data: tuple, size: Size, lengths: Lengths | None = None
 ) -> Direct[T] | None:
-    """Likewise without JAX's dispatch, if it has a native kernel. Its results are `OnHost`."""
+    """Likewise without JAX's dispatch, if it has a native kernel."""
     how = _native(size, None, lengths, waits=False)
     return how and Direct.of(program, data, how)
 
