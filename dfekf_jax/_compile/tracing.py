@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.array import ArrayImpl
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state, jaxprs_in_params, subjaxprs
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -21,9 +22,12 @@ T = TypeVar("T")
 HostOrTraced: TypeAlias = np.ndarray | Array
 
 _NUMPY, _OTHER_DATA = (np.ndarray, np.generic), (float, jax.Array)
+_CONCRETE = frozenset({type(None), float, np.float64, np.ndarray, ArrayImpl})
 
 
 def is_traced(*trees: object) -> bool:
+    if _CONCRETE.issuperset(map(type, trees)):  # as in a plain call, which asks this often
+        return False
     return any(isinstance(leaf, Tracer) for leaf in tree_leaves(trees))
 
 

@@ -165,10 +165,8 @@ def read_times(
     Without an `origin`, dates count from the first along the last axis. `numeric` says that the
     clock has already been started by a plain number, so that dates have nothing to count from.
     """
-    if (
-        isinstance(value, list) and len(value) == 1 and isinstance(value[0], float)
-    ):  # an online step
-        return np.array(value), origin
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy(), origin
     if is_traced(value):
         return as_floats(name, value, default_float()), origin
     array, zoned = dates_in(name, value)

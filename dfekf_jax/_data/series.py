@@ -104,13 +104,18 @@ def read_schedule(
     runs: int | None,
 ) -> Schedule:
     """Check the times. `start` is a number, or NaN where the first time is the start."""
-    start = as_floats("t0", begin, np.float64) if not isinstance(begin, Tracer) else begin
-    numeric = is_traced(start) or not np.isnan(start).all()
+    start = begin if isinstance(begin, float | Tracer) else as_floats("t0", begin, np.float64)
+    is_number = isinstance(start, float)
+    numeric = not math.isnan(start) if is_number else is_traced(start) or not np.isnan(start).all()
     times, origin, padding = read_clock(name, given, unit, origin, runs, numeric=numeric)
 
     # The later intervals are taken on the host, and so exactly, even where the start is traced.
-    gaps, xp = times[:, 1:] - times[:, :-1], namespace(times, start)
-    start = xp.where(xp.isnan(start), times[:, 0], start)
+    gaps = times[:, 1:] - times[:, :-1]
+    if is_number and isinstance(times, np.ndarray):
+        xp, start = np, np.array([start] * len(times)) if numeric else times[:, 0]
+    else:
+        xp = namespace(times, start)
+        start = xp.where(xp.isnan(start), times[:, 0], start)
     first = times[:, 0] - start
     if xp is np and np.count_nonzero(first < 0):
         run = np.argmax(first < 0)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Generic, Protocol, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -115,7 +116,9 @@ class Bound(Generic[T]):
     def __init__(self, fn: Callable[..., T], first: PyTree, *rest: object) -> None:
         data, static = separate((first, *rest))
         self._program = _program(fn, static, data)
-        self._rest, self.watch = data[len(jax.tree.leaves(first)) :], self._program.watch
+        self.watch, others = self._program.watch, data[len(jax.tree.leaves(first)) :]
+        # Numbers cannot change, so they are transferred only once.
+        self._rest = [jax.device_put(a) if np.isscalar(a) else a for a in others]
 
     def __call__(self, leaves: list) -> T:
         """Given the leaves of a first argument like the one that this was made with."""
