@@ -91,8 +91,8 @@ _MESSAGES = {
 
 def first_failure(status: ArrayLike, *checks: Check) -> Codes:
     """`status` if it has failed already, or else the first `(condition, code)` that holds."""
-    first: ArrayLike = jnp.int32(0)
-    for failed, code in reversed(checks):
-        first = first if failed is False else where(failed, jnp.int32(code), first)
     status = jnp.asarray(status, jnp.int32)
-    return where(status == 0, first, status)
+    for failed, code in checks:
+        if failed is not False:
+            status = where((status == 0) & failed, jnp.int32(code), status)
+    return status

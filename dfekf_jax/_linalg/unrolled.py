@@ -39,17 +39,17 @@ def factorise(a: Matrix, *, definite: int, whole: bool) -> tuple[Matrix, ...]:
     size, _, runs = a.shape
     lengths = squared_lengths(a) * (np.arange(size) >= definite)[:, None]
     # What rounding leaves of a dependent row points nowhere, so nothing is projected on it.
-    floors = lax.split((8 * epsilon(a.dtype)) ** 2 * lengths[:, None], [1] * size)
+    floors = lax.split((8 * epsilon(a.dtype)) ** 2 * lengths, [1] * size)
     row, rows, pieces, never = a[:1], [], [], jnp.full_like(floors[0], jnp.inf)
     for i, floor in enumerate(floors):
-        dots = lax.expand_dims(lax.reduce_sum(lax.mul(a, row), (1,)), (1,))
+        dots = lax.reduce_sum(lax.mul(a, row), (1,))
         pivot, dots = _first(dots), _rest(dots)
         ratios, norm = lax.div(dots, lax.select(pivot > floor, pivot, never)), lax.sqrt(pivot)
         rows.append(row)
-        pieces += [lax.full((i, 1, runs), 0, a.dtype), norm, lax.mul(ratios, norm)]
+        pieces += [lax.full((i, runs), 0, a.dtype), norm, lax.mul(ratios, norm)]
         if i + 1 == size:
             break
-        below = _rest(a)
+        below, ratios = _rest(a), lax.expand_dims(ratios, (1,))
         a = lax.sub(below, lax.mul(ratios, row))
         # With the next row made apart, a CPU updates the others and takes their products in one
         # pass. A GPU would launch another kernel for it.
