@@ -61,7 +61,10 @@ def _bind(x: _Operands[Array], weights: Weights) -> list:
 
 
 def _written_out(
-    add: Callable[[T, T], T], multiply: Callable[..., T], x: _Operands[T], weights: Weights
+    add: Callable[[T, T], T],
+    multiply: Callable[..., T],
+    x: _Operands[T],
+    weights: Sequence[T | float],
 ) -> list[T]:
     results = []
     for start, *terms in x.components():
@@ -74,12 +77,16 @@ def _written_out(
 
 
 def _evaluate(*leaves: Array, structure: PyTreeDef, weights: Weights) -> Arrays:
+    """XLA fuses best where each weight is scaled, and not the sum."""
+
     def multiply(a: Array, b: Array | float) -> Array:
         if not isinstance(b, float):
             return jax.lax.mul(a, b)
         return a if b == 1 else jax.lax.mul(a, jax.typeof(a).dtype.type(b))
 
-    return _written_out(jax.lax.add, multiply, structure.unflatten(leaves), weights)
+    x = structure.unflatten(leaves)
+    factors = weights if x.scale is None else [multiply(x.scale, w) for w in weights]
+    return _written_out(jax.lax.add, multiply, x._replace(scale=None), factors)
 
 
 @rule("dfekf_weighted_sum")

@@ -23,8 +23,7 @@ class Innovation(NamedTuple):
     distance: Array  # the normalised innovation squared
     gated: Array  # for each component, if each has its own gate
     imprecise: Flags  # whether the transform's rounding is a visible part of it
-    # Whether the estimate's approximation has plainly failed at this reading. None if it cannot.
-    astray: Flags | None
+    astray: Flags  # whether the estimate's approximation has plainly failed at this reading
 
 
 class Health(NamedTuple):

@@ -77,24 +77,17 @@ def as_history(
     first_failed = jnp.argmax(filtered.status != 0, axis=0).astype(jnp.int32)
     used = jnp.sum(~jnp.isnan(innovations.value).all(axis=1), axis=0)
     trailing = None
-    if setup.gate is None:  # so that the loop need not store the flags
-        innovations = innovations._replace(gated=jnp.zeros_like(innovations.gated))
-    else:
+    if setup.gate is not None:
         gated = innovations.gated.any(axis=tuple(range(1, innovations.gated.ndim - 1)))
         later = jnp.cumsum(~jnp.isnan(innovations.distance)[::-1], axis=0)[::-1]
         trailing = jnp.sum(gated & (later == 0), axis=0)
-    astray = (
-        jnp.zeros_like(final.status[None], bool)
-        if innovations.astray is None
-        else innovations.astray
-    )
     summary = Summary(
         log_likelihood=innovations.log_likelihood.sum(axis=0),
         status=final.status,
         failed_at=where(final.status != 0, first_failed, -1),
         imprecise=innovations.imprecise.sum(axis=0) / jnp.maximum(used, 1),
         trailing=trailing,
-        astray_at=where(astray.any(axis=0), astray.argmax(axis=0), -1),
+        astray_at=where(innovations.astray.any(axis=0), innovations.astray.argmax(axis=0), -1),
         diagnostics=setup.method.diagnostics(records),
     )
     last_input = None if rows.end.u is None else rows.end.u[-1]

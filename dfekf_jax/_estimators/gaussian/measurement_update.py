@@ -178,9 +178,7 @@ class Filter(TimeUpdate[Vector, Update]):
         )
         filtered = self.project(updated, now)
         comparison = report(filtered.status != 0)
-        astray = None
-        if self.transform.local and linear.rise is None and self._may_bend:
-            astray = used & (filtered.status == 0) & self._is_astray(now, y, linear, mean, *reach)
+        astray = used & (filtered.status == 0) & self._is_astray(now, y, linear, mean, *reach)
         comparison = comparison._replace(astray=astray)
         return filtered, Update(with_status(belief, filtered.status), filtered, updated, comparison)
 
@@ -194,6 +192,8 @@ class Filter(TimeUpdate[Vector, Update]):
         deviation: Vector,
     ) -> Flags:
         """Whether `h` at the updated mean is far beyond anything that its line allows."""
+        if not self.transform.local or linear.rise is not None or not self._may_bend:
+            return jnp.zeros(1, bool)
         there = self.system.observe(*jax.lax.stop_gradient((now, mean[:, None])))[:, 0]
         moved = jnp.abs(self.system.wrap(there - linear.centre))
         return largest(~jnp.isnan(y) & (moved > 3 * reach + 5 * deviation))

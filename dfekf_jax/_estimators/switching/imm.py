@@ -6,7 +6,6 @@ its probability is multiplied by its likelihood.
 """
 
 import dataclasses
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array, PyTree
 from ..._compile.tracing import unchecked
 from ..._data.status import Status, first_failure
 from ..._data.timeline import TimeAndInput, pick
-from ..._linalg.arrays import Flags, Matrix, Vector, remainder_after
+from ..._linalg.arrays import Matrix, Vector, remainder_after
 from ..._method.forms import Form
 from ..._model.maps import Maps
 from ..._model.modes import Chain, Modes, own_event
@@ -37,16 +36,6 @@ def _mixed(form: Form, weights: Vector, parts: Gaussian) -> tuple[Vector, Matrix
     roots = jnp.stack([form.factor(covariance) for covariance in parts.covariance])
     mean, columns = collapse(weights, parts.mean, roots)
     return mean, form.triangularise(columns)
-
-
-def _with_flags(update: Update) -> Update:
-    """The modes' records are stacked, so each must say whether it is `astray`."""
-    innovation = update.innovation
-    if innovation.astray is not None:
-        return update
-    return update._replace(
-        innovation=innovation._replace(astray=jnp.zeros_like(innovation.imprecise))
-    )
 
 
 def _first_status(parts: Gaussian) -> Array:
@@ -167,9 +156,7 @@ class InteractingFilter(PerMode[Vector, Update]):
 
         def updates(filters: list, y: Vector) -> Update:
             pairs = zip(filters, mixture.parts, strict=True)
-            return stacked(
-                [_with_flags(f.measurement_update(part, now, y)[1]) for f, part in pairs]
-            )
+            return stacked([f.measurement_update(part, now, y)[1] for f, part in pairs])
 
         gated, status = jnp.zeros_like(y[0], bool), _first_status(stacked(mixture.parts))
         if self.gating:
@@ -230,7 +217,7 @@ class InteractingFilter(PerMode[Vector, Update]):
         values = where(impossible[:, None], reading - each.expected, each.value)
         value = system.wrap(mean_reading(system, weights, values))
         distance = jnp.sum(posterior * where(impossible, 0, each.distance), axis=0)
-        flags = cast(tuple[Flags, Flags], (each.imprecise, each.astray))
+        flags = each.imprecise, each.astray
         imprecise, astray = ((posterior * own).sum(axis=0) > 0.1 for own in flags)
         failed = jnp.isnan(after).any(axis=0)
         shown = (blank(failed, a) for a in (expected, expected_cov, value, cov))
