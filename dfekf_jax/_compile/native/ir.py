@@ -182,8 +182,9 @@ class Function:
         self._known: dict[str, str] = {}
 
     def finish(self, name: str, signature: str) -> None:
+        """Without `alignstack`, a vector that LLVM spills would lie across two cache lines."""
         body = "\n".join([*self.entry, *self._lines])
-        self.module.functions[name] = f"define {signature} nounwind {{\n{body}\n}}"
+        self.module.functions[name] = f"define {signature} nounwind alignstack(64) {{\n{body}\n}}"
 
     def finish_shared(self, count: int) -> str:
         """As a procedure of `count` pointers. Returns its name, or that of an equal one."""
