@@ -1,7 +1,9 @@
 """CPython, set up for tracing and compiling, which make many objects in deeply nested calls."""
 
 import gc
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -24,3 +26,17 @@ def while_compiling(fn: Callable[[], T]) -> T:
 
 
 while_compiling.__code__ = while_compiling.__code__.replace(co_stacksize=2**16)
+
+
+def in_background(fn: Callable[[], T]) -> Future[T]:
+    """`fn()` in a new thread. A pool would refuse it once the main thread has ended."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(fn())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run).start()
+    return future

@@ -98,7 +98,7 @@ class Kernel:
         if (used, target) not in self._codes:
             with self.conditions.restored():
                 source = while_compiling(lambda: to_source(self.jaxpr, used, target.vector_bytes))
-            self._codes[used, target] = driver.load(source, target)
+            self._codes[used, target] = driver.load(source, target, self.conditions.cores)
         return self._codes[used, target]
 
     def on_host(self, shapes: Sequence[tuple[int, ...]]) -> host.HostKernel:

@@ -34,7 +34,7 @@ def test_matrix_products_in_tiles_and_by_blas(sizes, dtype):
     expected = [r.astype(dtype) for r in map(np.asarray, products([a, b]))]
     for target in narrower_targets():
         assert_same(run_guarded(products, [a, b], target), expected, 100 * np.finfo(dtype).eps)
-    assert ("gemm" in source_of(products, a, b).text) == (min(m, 2 * k) >= 256)
+    assert ("gemm" in str(source_of(products, a, b).module)) == (min(m, 2 * k) >= 256)
 
 
 @pytest.mark.parametrize("shape", [(70, 70), (23, 40), (2, 9, 4), (1, 1)])
@@ -134,7 +134,7 @@ def test_code_for_arm64_uses_its_vectors():
     source = source_of(
         lambda a: [jnp.tanh(a[0] @ a[0]).sort()], normal(6, 6), vector_bytes=arm.vector_bytes
     )
-    text = machine.assembly(source.text, arm)
+    text = machine.assembly(str(source.module), arm)
     assert "fmla" in text
     assert ".2d" in text
 
@@ -161,7 +161,7 @@ def test_equal_nests_share_their_code():
         return apply
 
     arrays = [normal(70, 70, dtype=np.float64) / 8, normal(70, 45, dtype=np.float64)]
-    few, many = (len(source_of(layers(count), *arrays).text) for count in (3, 12))
+    few, many = (len(str(source_of(layers(count), *arrays).module)) for count in (3, 12))
     assert many < 1.2 * few
     assert_same(run_guarded(layers(12), arrays, narrower_targets()[0]), layers(12)(arrays), 1e-12)
 

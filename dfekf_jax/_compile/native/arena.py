@@ -4,8 +4,8 @@ import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .graph import Loop, Node, Region, reads_of, regions_of, writes_of
-from .schedule import Group, Schedule
+from .graph import Node, Region, regions_of
+from .schedule import Group, Schedule, nodes_of
 from .storage import Storage
 
 ALIGNMENT, MOST_LANES = 64, 16
@@ -34,13 +34,9 @@ def lifetimes(program: Region, steps: Schedule, storage: Storage) -> dict[Node, 
         touched: dict[Node, None] = {}
         for step in steps[region]:
             clock += 1
-            first = clock
-            if isinstance(step, Group):
-                owners = [storage(x.node) for x in (*step.loads, *step.stores)]
-            else:
-                owners = [storage(x.node) for x in (*reads_of(step), *writes_of(step))]
+            first, owners = clock, list(map(storage, nodes_of(step)))
+            if not isinstance(step, Group):
                 owners += [owner for inner in regions_of(step) for owner in visit(inner)]
-                owners += [step.counter] if isinstance(step, Loop) else []
             touch(owners, first)
             touched |= dict.fromkeys(owners)
         return [owner for owner in touched if owner.region is not region]

@@ -55,7 +55,7 @@ class _Driver(NamedTuple):
 @functools.cache
 def _driver() -> _Driver:
     text = resources.files(__package__).joinpath("driver.ll").read_text()
-    library = machine.Library(text, machine.host())
+    library = machine.Library([text], machine.host())
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(library))  # XLA may call it while Python shuts down
 
     def capsule(address: int) -> object:
@@ -109,8 +109,8 @@ class _Loaded(NamedTuple):
 _loaded: dict[int, _Loaded] = {}
 
 
-def load(source: Source, target: machine.Target) -> Code:
-    digest = hashlib.sha256(repr(target).encode() + source.text.encode() + source.constants)
+def load(source: Source, target: machine.Target, cores: int) -> Code:
+    digest = hashlib.sha256(f"{target}{source.module}".encode() + source.constants)
     key = int.from_bytes(digest.digest()[:8], signed=True) or 1
     code = Code(key, source.needs, source.callbacks)
     with _lock:
@@ -120,10 +120,8 @@ def load(source: Source, target: machine.Target) -> Code:
             slot = next((k for k in range(len(table)) if not table[k].key), None)
             if slot is None:
                 raise UnsupportedError(f"{len(table)} kernels that are all in use")
-            library, constants = (
-                machine.Library(source.text, target),
-                aligned(len(source.constants)),
-            )
+            library = machine.Library(source.module.texts(cores), target)
+            constants = aligned(len(source.constants))
             constants[: len(source.constants)] = np.frombuffer(source.constants, np.uint8)
             table[slot] = _Entry(code.key, 0, library.function("run"), constants.ctypes.data)
             _loaded[code.key] = _Loaded(slot, library, constants, weakref.WeakSet())

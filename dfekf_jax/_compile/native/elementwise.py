@@ -174,7 +174,7 @@ def apply(op: str, operands: Sequence[Value], dtype: np.dtype, active: int) -> V
     if active < lanes:  # what the idle lanes hold should not send them to the scalar routine
         arguments = [is_active(f, lanes, active).select(x, 0.5) for x in arguments]
     name = f"{op}.{lanes}"
-    if name not in f.module.functions:
+    if name not in f.module.definitions:
         _define(Function(f.module), name, op, len(arguments), lanes)
     return convert(f.call(name, arguments, _DOUBLE, lanes), dtype)
 
@@ -203,6 +203,4 @@ def _define(f: Function, name: str, op: str, count: int, lanes: int) -> None:
         return [results[0].with_lane(k, _routine(op, [x.lane(k) for x in arguments]))]
 
     f.do(f"ret {holds.select(value, f.repeat(f.constant(lanes), one_lane, [value])[0])}")
-    f.finish(
-        name, f"internal {type_name(_DOUBLE, lanes)} @{name}({', '.join(map(str, arguments))})"
-    )
+    f.finish(name, type_name(_DOUBLE, lanes), list(map(str, arguments)))

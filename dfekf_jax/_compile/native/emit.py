@@ -1,10 +1,11 @@
-"""A scheduled program as one function of LLVM's.
+"""A scheduled program as a function of LLVM's.
 
     i64 run(ptr buffers, ptr arena, ptr constants, ptr sizes, ptr offsets, ptr stop)
 
 `buffers` points to the arguments and then the results. `sizes` holds the values of the symbolic
 sizes, and `offsets` the places in the arena of the arrays that have one. The function returns 0,
 or 1 as soon as a loop finds the byte at `stop` set, or the address of a callback's message.
+The functions for its parts have the same signature.
 """
 
 from collections.abc import Callable
@@ -12,15 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import arena, unrolling
+from . import arena, parts, unrolling
 from .arena import Lifetime
 from .callbacks import Callback
 from .graph import INDEX, Branch, Call, Loop, Node, Region, Size, Tensor, statements_in
 from .ir import Function, Module, Value, literal, type_name
 from .layout import Layout
-from .memory import SCALAR, Memory
+from .memory import SCALAR, Memory, Placement
 from .nests import emit_nest
-from .schedule import Group, Schedule
+from .parts import Outline, Part
+from .schedule import Group, Schedule, Step
 from .storage import Storage
 
 _PARAMETERS = "buffers", "arena", "constants", "sizes", "offsets", "stop"
@@ -42,45 +44,66 @@ class Needs(NamedTuple):
 
 
 class Source(NamedTuple):
-    text: str
+    module: Module
     constants: bytes
     needs: Needs
     callbacks: list[Callback]  # which must outlive the code
 
 
 def emit(program: Region, steps: Schedule, storage: Storage, layout: Layout) -> Source:
-    f, tiles = Function(Module()), unrolling.tiles(steps, layout)
+    tiles, lifetimes = unrolling.tiles(steps, layout), arena.lifetimes(program, steps, storage)
+    outline = parts.outline(program, steps, layout, tiles)
     variables = unrolling.variables(steps, storage, layout, tiles)
-    memory = Memory(f, storage, layout, arena.lifetimes(program, steps, storage), variables)
-    _Emitter(f, memory, steps, layout, tiles).region(program)
-    f.do("ret i64 0\nstopped:\nret i64 1")
-    f.finish("run", f"i64 @run({', '.join(f'ptr noalias %{name}' for name in _PARAMETERS)})")
+    variables |= {owner for owner in lifetimes if not owner.shape}
+    places = Placement(layout, lifetimes, variables - parts.crossing(program, outline, storage))
+    plan = _Plan(Module(), outline, storage, layout, tiles, places)
+    _Emitter(plan).function("run", outline[program])
     statements = statements_in(program)
     is_open = any(isinstance(s, Loop) and s.count is None for s in statements)
-    needs = Needs(memory.sizes, memory.arena_bytes, memory.late, is_open)
+    late = [(lifetimes[owner], layout.bytes(owner)) for owner in places.late]
+    needs = Needs(list(places.sizes), places.arena_bytes, late, is_open)
     routines = (s.routine for s in statements if isinstance(s, Call))
     callbacks = [routine for routine in routines if isinstance(routine, Callback)]
-    return Source(str(f.module), bytes(memory.constants), needs, callbacks)
+    return Source(plan.module, bytes(places.constants), needs, callbacks)
+
+
+class _Plan(NamedTuple):
+    """What the functions of one program share."""
+
+    module: Module
+    outline: Outline
+    storage: Storage
+    layout: Layout
+    tiles: dict[Group, unrolling.Tile]
+    places: Placement
 
 
 class _Emitter:
-    def __init__(
-        self,
-        f: Function,
-        memory: Memory,
-        steps: Schedule,
-        layout: Layout,
-        tiles: dict[Group, unrolling.Tile],
-    ) -> None:
-        self.f, self.memory, self.steps, self.layout, self.tiles = f, memory, steps, layout, tiles
+    """Writes one function."""
+
+    def __init__(self, plan: _Plan) -> None:
+        self.plan, self.f = plan, Function(plan.module)
+        self.memory = Memory(self.f, plan.storage, plan.layout, plan.places)
+
+    def function(self, name: str | None, steps: list[Step | Part]) -> str:
+        """Returns its name, which for a part is a new one."""
+        self.steps(steps)
+        self.f.do("ret i64 0\nstopped:\nret i64 1")
+        name = name or f"part{len(self.plan.module.definitions)}"
+        self.f.finish(name, "i64", [f"ptr noalias %{name}" for name in _PARAMETERS])
+        return name
 
     def region(self, region: Region) -> None:
-        for step in self.steps[region]:
+        self.steps(self.plan.outline[region])
+
+    def steps(self, steps: list[Step | Part]) -> None:
+        for step in steps:
             match step:
+                case Part():
+                    self.part(step)
                 case Group():
-                    emit_nest(
-                        self.f, self.memory, step, self.layout.vectors[step], self.tiles[step]
-                    )
+                    vector, tile = self.plan.layout.vectors[step], self.plan.tiles[step]
+                    emit_nest(self.f, self.memory, step, vector, tile)
                 case Loop(count=None):
                     self.while_loop(step)
                 case Loop():
@@ -89,6 +112,16 @@ class _Emitter:
                     self.branch(step)
                 case Call():
                     self.call(step)
+
+    def part(self, part: Part) -> None:
+        name = _Emitter(self.plan).function(None, part.steps)
+        arguments = ", ".join(f"ptr %{parameter}" for parameter in _PARAMETERS)
+        self.return_unless_zero(self.f.value(f"call i64 @{name}({arguments})", INDEX, pure=False))
+
+    def return_unless_zero(self, status: Value) -> None:
+        f, failed, onward = self.f, self.f.new_name(), self.f.new_name()
+        f.do(f"br {status > 0}, label %{failed}, label %{onward}\n{failed}:\nret {status}")
+        f.start(onward)
 
     def scalar(self, x: Tensor) -> Value:
         return self.memory.load(x, SCALAR, self.scalar)
@@ -151,10 +184,7 @@ class _Emitter:
 
     def call_back(self, callback: Callback, pointers: list[str]) -> None:
         f, slot = self.f, self.f.at_entry("alloca i64")
-        failed, onward = f.new_name(), f.new_name()
         arguments = ", ".join(f"ptr {p}" for p in (slot, *pointers))
         f.do(f"store i64 1, ptr {slot}")
         f.do(f"call void inttoptr (i64 {callback.address} to ptr)({arguments})")
-        status = f.value(f"load i64, ptr {slot}", INDEX, pure=False)
-        f.do(f"br {status > 0}, label %{failed}, label %{onward}\n{failed}:\nret {status}")
-        f.start(onward)
+        self.return_unless_zero(f.value(f"load i64, ptr {slot}", INDEX, pure=False))

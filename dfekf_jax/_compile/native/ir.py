@@ -18,6 +18,7 @@ Operand: TypeAlias = "Value | float"
 
 # In a loop of more lines, strength reduction gains nothing, and can be a third of LLVM's time.
 _SHORT_LOOP = 30
+_SHORT_MODULE = 100_000  # characters: a shorter one is not worth a thread
 # For floats, signed integers, and the rest.
 _INSTRUCTIONS = {
     "add": ("fadd", "add", "add"),
@@ -161,14 +162,23 @@ class Value:
 
 
 class Module:
-    """Functions, and the declarations of those that they call."""
+    """Functions by name. Each has a declaration, and those that are not the machine's a text."""
 
     def __init__(self) -> None:
-        self.functions: dict[str, str] = {}
+        self.declarations: dict[str, str] = {}
+        self.definitions: dict[str, str] = {}
         self.shared: dict[tuple[str, ...], str] = {}  # the names of functions, by their text
 
     def __str__(self) -> str:
-        return "\n".join(self.functions.values())
+        return self.texts(1)[0]
+
+    def texts(self, most: int) -> list[str]:
+        """As up to so many modules of about equal length, which declare each other's functions."""
+        count = min(most, 1 + sum(map(len, self.definitions.values())) // _SHORT_MODULE)
+        shares: list[dict[str, str]] = [{} for _ in range(count)]
+        for name, text in sorted(self.definitions.items(), key=lambda item: -len(item[1])):
+            min(shares, key=lambda share: sum(map(len, share.values())))[name] = text
+        return ["\n".join((self.declarations | share).values()) for share in shares if share]
 
 
 class Function:
@@ -181,19 +191,20 @@ class Function:
         self._names = map("v{}".format, itertools.count())
         self._known: dict[str, str] = {}
 
-    def finish(self, name: str, signature: str) -> None:
+    def finish(self, name: str, result: str, parameters: Sequence[str]) -> None:
         """Without `alignstack`, a vector that LLVM spills would lie across two cache lines."""
-        body = "\n".join([*self.entry, *self._lines])
-        self.module.functions[name] = f"define {signature} nounwind alignstack(64) {{\n{body}\n}}"
+        self.declare(name, result, parameters)
+        head = f"define {result} @{name}({', '.join(parameters)}) nounwind alignstack(64) {{"
+        self.module.definitions[name] = "\n".join([head, *self.entry, *self._lines, "}"])
 
     def finish_shared(self, count: int) -> str:
         """As a procedure of `count` pointers. Returns its name, or that of an equal one."""
-        parameters = ", ".join(f"ptr noalias %p{k}" for k in range(count))
-        text, shared = (parameters, *self.entry, *self._lines), self.module.shared
+        parameters = [f"ptr noalias %p{k}" for k in range(count)]
+        text, shared = (*parameters, *self.entry, *self._lines), self.module.shared
         if text not in shared:
             shared[text] = f"nest{len(shared)}"
             self.do("ret void")
-            self.finish(shared[text], f"internal void @{shared[text]}({parameters})")
+            self.finish(shared[text], "void", parameters)
         return shared[text]
 
     def new_name(self) -> str:
@@ -229,7 +240,8 @@ class Function:
         return Value(self, f"<{elements}>", dtype, len(values))
 
     def declare(self, name: str, result: str, parameters: Sequence[str]) -> None:
-        self.module.functions.setdefault(name, f"declare {result} @{name}({', '.join(parameters)})")
+        if name not in self.module.declarations:
+            self.module.declarations[name] = f"declare {result} @{name}({', '.join(parameters)})"
 
     def call(self, name: str, arguments: Sequence[Value], dtype: np.dtype, lanes: int = 1) -> Value:
         """Call a pure function."""

@@ -1,14 +1,17 @@
 """LLVM's code generator, through llvmlite, which is imported only when it is first needed."""
 
+import ctypes
 import functools
 import re
 import threading
+from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
 
+from ..interpreter import in_background
 from . import routines
 
-# llvmlite is not safe to call from two threads at once.
+# llvmlite locks each of its calls, but not a sequence of them.
 _lock = threading.RLock()
 _ROUTINE = re.compile(rf"^declare \S+ @((?:{'|'.join(routines.LIBRARIES)})\.\w+)", re.MULTILINE)
 
@@ -66,17 +69,46 @@ def assembly(text: str, target: Target) -> str:
         return machine.emit_assembly(module)
 
 
-class Library:
-    """Machine code in this process."""
+def _object_code(text: str, target: Target) -> bytes:
+    """Each module has a context and a machine of its own, so LLVM can compile several at once.
 
-    def __init__(self, text: str, target: Target) -> None:
+    llvmlite would hold one lock for all of them, and has no public way round it.
+    """
+    with _lock:
+        module, machine = _prepared(text, target)
+    ffi = _llvm().ffi
+    with module, machine:
+        try:
+            without_lock = ffi.lib.LLVMPY_TargetMachineEmitToMemory._cfn
+        except AttributeError:
+            return machine.emit_object(module)
+        with ffi.OutputString() as error:
+            buffer = without_lock(machine, module, True, error)
+            if not buffer:
+                raise RuntimeError(str(error))
+        start, size = ffi.lib.LLVMPY_GetBufferStart(buffer), ffi.lib.LLVMPY_GetBufferSize(buffer)
+        code = ctypes.string_at(start, size)
+        ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)
+        return code
+
+
+class Library:
+    """Machine code in this process, from modules that are compiled in a thread each."""
+
+    def __init__(self, texts: Sequence[str], target: Target) -> None:
+        addresses = {name: routines.address(name) for name in _ROUTINE.findall(texts[0])}
+        others = [in_background(functools.partial(_object_code, t, target)) for t in texts[1:]]
+        objects = [_object_code(texts[0], target), *(other.result() for other in others)]
         with _lock:
-            for routine in _ROUTINE.findall(text):
-                _llvm().add_symbol(routine, routines.address(routine))
-            module, machine = _prepared(text, target)
-            self._engine = _llvm().create_mcjit_compiler(module, machine)
+            llvm = _llvm()
+            for name, address in addresses.items():
+                llvm.add_symbol(name, address)
+            empty, machine = _prepared("", target)
+            self._engine = llvm.create_mcjit_compiler(empty, machine)
+            self._engine.remove_module(empty)
+            for code in objects:
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self._engine.remove_module(module)
 
     def function(self, name: str) -> int:
         with _lock:

@@ -1,11 +1,10 @@
 """Where each array lives, and the instructions that load and store a view of it.
 
-Scalars and some small arrays are LLVM's variables. Other arrays are in XLA's buffers, in the block
-of constants or in the arena. A vector's idle lanes are never read from a buffer of XLA's, and
-overwrite only padding.
+Scalars and some small arrays are LLVM's variables, if only one function uses them. Other arrays
+are in XLA's buffers, in the block of constants or in the arena. A vector's idle lanes are never
+read from a buffer of XLA's, and overwrite only padding.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -52,53 +51,42 @@ class _Address(NamedTuple):
         return [self.constant + lane * self.step for lane in range(count)]
 
 
-class Memory:
-    """The addresses of one function's arrays.
+class Placement:
+    """Where the arrays are that all of a kernel's functions can reach.
 
     Attributes:
-        sizes: The symbolic sizes that the code reads from its argument `sizes`.
-        late: The arrays of symbolic size, each with the position there of its offset in the arena.
+        offsets: In the arena, or for a constant in the block of `constants`.
+        late: The arrays of symbolic size, each with the position of its offset in `%offsets`.
+        sizes: The symbolic sizes that the code reads, each with its position in `%sizes`.
     """
 
     def __init__(
-        self,
-        f: Function,
-        storage: Storage,
-        layout: Layout,
-        lifetimes: dict[Node, Lifetime],
-        variables: set[Node],
+        self, layout: Layout, lifetimes: dict[Node, Lifetime], variables: set[Node]
     ) -> None:
-        self._f, self._storage, self._layout = f, storage, layout
+        self.variables, self.strides = variables, {a: layout.strides(a) for a in lifetimes}
+        self.sizes: dict[Size, int] = {}
+        own = [a for a in lifetimes if not isinstance(a, Buffer | Constant | Iota)]
+        self.late = {a: k for k, a in enumerate(a for a in own if not is_static(*a.shape))}
+        early = [a for a in own if a not in self.late and a not in variables]
+        offsets, self.arena_bytes = arena.place([(lifetimes[a], layout.bytes(a)) for a in early])
+        self.offsets, self.constants = dict(zip(early, offsets, strict=True)), bytearray()
+        for owner in lifetimes:
+            if isinstance(owner, Constant) and owner.shape:
+                self.offsets[owner] = len(self.constants)
+                room = np.subtract(layout.padded_shape(owner), owner.shape)
+                padded = np.pad(owner.value, [(0, n) for n in room])
+                self.constants += padded.transpose(layout.order(owner)).tobytes()
+                self.constants += bytes(-len(self.constants) % arena.ALIGNMENT)
+
+
+class Memory:
+    """The addresses of one function's arrays. Each is set up when it is first used."""
+
+    def __init__(self, f: Function, storage: Storage, layout: Layout, places: Placement) -> None:
+        self._f, self._storage, self._layout, self._places = f, storage, layout, places
         self._bases: dict[Node, tuple[str, int]] = {}
         self._registers: dict[Node, Registers] = {}
-        self._strides = {owner: layout.strides(owner) for owner in lifetimes}
         self._sizes: dict[Size, Value] = {}
-        self.constants = bytearray()
-        self.late: list[tuple[Lifetime, Size]] = []
-        early = []
-        for owner, lifetime in lifetimes.items():
-            if isinstance(owner, Buffer):
-                self._bases[owner] = self._entry("ptr", "%buffers", owner.position), 0
-            elif isinstance(owner, Constant):
-                self._add_constant(owner)
-            elif not owner.shape:
-                self._bases[owner] = f.at_entry(f"alloca {type_name(_stored(owner.dtype))}"), 0
-            elif owner in variables:
-                size, width = math.prod(layout.padded_shape(owner)), layout.padded_to(owner)
-                row = owner.shape[layout.contiguous_axis(owner)]
-                self._registers[owner] = Registers(f, _stored(owner.dtype), size, row, width)
-            elif not is_static(*owner.shape):
-                offset = self._entry("i64", "%offsets", len(self.late))
-                self._bases[owner] = f.at_entry(f"getelementptr i8, ptr %arena, i64 {offset}"), 0
-                self.late.append((lifetime, layout.bytes(owner)))
-            elif not isinstance(owner, Iota):
-                early.append(owner)
-        offsets, self.arena_bytes = arena.place([(lifetimes[a], layout.bytes(a)) for a in early])
-        self._bases |= {a: ("%arena", offset) for a, offset in zip(early, offsets, strict=True)}
-
-    @property
-    def sizes(self) -> list[Size]:
-        return list(self._sizes)
 
     def through_parameters(self, f: Function, views: list[Tensor]) -> tuple["Memory", list[str]]:
         """For another function, that takes these views' arrays as `%p0`, `%p1` and so on.
@@ -106,17 +94,17 @@ class Memory:
         Returns its addresses, and the pointers to call it with.
         """
         owners = dict.fromkeys(self._storage(x.node) for x in views)
-        passed = [owner for owner in owners if owner in self._bases]
-        inner = copy.copy(self)
-        inner._f, inner._bases = f, {owner: (f"%p{k}", 0) for k, owner in enumerate(passed)}
+        passed = [a for a in owners if not (isinstance(a, Iota) or _is_literal(a))]
+        inner = Memory(f, self._storage, self._layout, self._places)
+        inner._bases = {owner: (f"%p{k}", 0) for k, owner in enumerate(passed)}
         return inner, [self._pointer(owner, None, 0) for owner in passed]
 
     def size(self, size: Size) -> Value:
         if is_static(size):
             return self._f.constant(size)
         if size not in self._sizes:
-            name = self._entry("i64", "%sizes", len(self._sizes))
-            self._sizes[size] = Value(self._f, name, INDEX, 1)
+            position = self._places.sizes.setdefault(size, len(self._places.sizes))
+            self._sizes[size] = Value(self._f, self._entry("i64", "%sizes", position), INDEX, 1)
         return self._sizes[size]
 
     def pointer(self, node: Node) -> str:
@@ -142,9 +130,9 @@ class Memory:
             text = f"load {type_name(dtype, count)}, ptr {pointer}, align {dtype.itemsize}"
             return f.value(text, dtype, count, pure=False)
 
-        if owner in self._registers:
+        if registers := self._registers_of(owner):
             count = lanes if address.step else 1
-            value = self._registers[owner].load(address.positions(min(count, point.active)), count)
+            value = registers.load(address.positions(min(count, point.active)), count)
         elif address.is_stepping(0):
             value = load(1)
         elif address.is_stepping(1) and (point.active == lanes or not isinstance(owner, Buffer)):
@@ -165,8 +153,8 @@ class Memory:
         def store(part: Value, lane: int = 0) -> None:
             f.do(f"store {part}, ptr {self._lane_pointer(owner, address, lane)}, align {align}")
 
-        if owner in self._registers:
-            self._registers[owner].store(address.positions(min(lanes, point.active)), value)
+        if registers := self._registers_of(owner):
+            registers.store(address.positions(min(lanes, point.active)), value)
         elif lanes == 1:
             store(value)
         elif not address.is_stepping(1):
@@ -200,7 +188,8 @@ class Memory:
 
     def _address(self, x: Tensor, point: Point, read: Callable[[Tensor], Value]) -> _Address:
         constant, lane_step, parts, spread = 0, 0, [], None
-        for index, stride in zip(x.indices, self._strides[self._storage(x.node)], strict=True):
+        strides = self._places.strides[self._storage(x.node)]
+        for index, stride in zip(x.indices, strides, strict=True):
             constant += stride * index.start
             for axis, step in index.terms:
                 variable, fixed = point.positions[axis]
@@ -234,6 +223,8 @@ class Memory:
         return self._pointer(owner, variable, address.constant + offset)
 
     def _pointer(self, owner: Node, variable: Value | None, constant: int) -> str:
+        if owner not in self._bases:
+            self._bases[owner] = self._base(owner)
         pointer, offset = self._bases[owner]
         if variable is not None:
             element = type_name(_stored(owner.dtype))
@@ -247,13 +238,29 @@ class Memory:
         pointer = self._f.at_entry(f"getelementptr {kind}, ptr {table}, i64 {position}")
         return self._f.at_entry(f"load {kind}, ptr {pointer}")
 
-    def _add_constant(self, owner: Constant) -> None:
-        if owner.shape:
-            self._bases[owner] = "%constants", len(self.constants)
-            room = np.subtract(self._layout.padded_shape(owner), owner.shape)
-            padded = np.pad(owner.value, [(0, n) for n in room])
-            self.constants += padded.transpose(self._layout.order(owner)).tobytes()
-            self.constants += bytes(-len(self.constants) % arena.ALIGNMENT)
+    def _base(self, owner: Node) -> tuple[str, int]:
+        """A pointer, and how many bytes beyond it the array starts."""
+        f, places = self._f, self._places
+        if isinstance(owner, Buffer):
+            return self._entry("ptr", "%buffers", owner.position), 0
+        if owner in places.offsets:
+            return "%constants" if isinstance(owner, Constant) else "%arena", places.offsets[owner]
+        if owner in places.late:
+            offset = self._entry("i64", "%offsets", places.late[owner])
+            return f.at_entry(f"getelementptr i8, ptr %arena, i64 {offset}"), 0
+        return f.at_entry(f"alloca {type_name(_stored(owner.dtype))}"), 0
+
+    def _registers_of(self, owner: Node) -> Registers | None:
+        if owner not in self._registers and owner.shape and owner in self._places.variables:
+            layout = self._layout
+            size, width = math.prod(layout.padded_shape(owner)), layout.padded_to(owner)
+            row = owner.shape[layout.contiguous_axis(owner)]
+            self._registers[owner] = Registers(self._f, _stored(owner.dtype), size, row, width)
+        return self._registers.get(owner)
+
+
+def _is_literal(owner: Node) -> bool:
+    return isinstance(owner, Constant) and not owner.shape
 
 
 def _stored(dtype: np.dtype) -> np.dtype:

@@ -81,6 +81,14 @@ def schedule(program: Region, storage: Storage) -> Schedule:
     return steps
 
 
+def nodes_of(step: Step) -> list[Node]:
+    """Those whose memory a step uses itself, without those of the regions in it."""
+    if isinstance(step, Group):
+        return [x.node for x in (*step.loads, *step.stores)]
+    nodes = [x.node for x in (*reads_of(step), *writes_of(step))]
+    return [*nodes, step.counter] if isinstance(step, Loop) else nodes
+
+
 def _accesses(statement: Statement, storage: Storage) -> list[tuple[Node, _Access]]:
     if not regions_of(statement):
         uses = [(x, False) for x in reads_of(statement)] + [(x, True) for x in writes_of(statement)]

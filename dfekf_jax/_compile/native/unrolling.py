@@ -71,6 +71,16 @@ def needs_loop(size: int, span: int) -> bool:
     return not is_static(size) or size >= 2 * span
 
 
+def copies(group: Group, vector: Vector, tile: Tile) -> int:
+    """How many times a nest writes its statements out: for one pass, and for what is left over."""
+    count = 1
+    for axis, size in enumerate(group.space):
+        span = tile[axis] * vector.width(axis)
+        covered = span + size % span if is_static(size) and needs_loop(size, span) else size
+        count *= -(-covered // vector.width(axis)) if is_static(size) else tile[axis]
+    return count
+
+
 def is_function(group: Group, vector: Vector) -> bool:
     """A long nest becomes one, so that equal nests, as in a step's stages, share their code."""
     is_long = is_static(*group.space) and math.prod(group.space) >= _SHARED * vector.lanes
