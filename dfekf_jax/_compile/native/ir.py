@@ -134,7 +134,8 @@ class Value:
         return self.apply("sub", other)
 
     def __mul__(self, other: Operand) -> "Value":
-        return self.apply("mul", other)
+        is_one = self.dtype == INDEX and self.like(other).name == "1"
+        return self if is_one else self.apply("mul", other)
 
     def __truediv__(self, other: Operand) -> "Value":
         return self.apply("div", other)

@@ -27,10 +27,15 @@ def tiles(steps: Schedule, layout: Layout) -> dict[Group, Tile]:
         passes = {g: _passes(g, layout.vectors[g]) for g in each if isinstance(g, Group)}
         size = sum(math.prod(counts) * len(group.statements) for group, counts in passes.items())
         is_innermost = isinstance(region.owner, Loop) and len(passes) == len(each)
+        is_whole = is_innermost and size <= _UNROLLED_BODY and not any(map(_gathers, passes))
         for group, counts in passes.items():
-            is_whole = is_innermost and size <= _UNROLLED_BODY
             found[group] = list(map(int, counts)) if is_whole else _tile(group, counts, layout)
     return found
+
+
+def _gathers(group: Group) -> bool:
+    """Whether it reads an array at many computed positions, each of which takes its own code."""
+    return any(offset.axes() for x in group.loads for i in x.indices for offset, _ in i.offsets)
 
 
 def _passes(group: Group, vector: Vector) -> list[float]:
