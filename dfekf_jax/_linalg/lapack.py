@@ -42,7 +42,7 @@ def factorise(a: Array, *, definite: int, whole: bool) -> tuple[Array, ...]:
 
     count = 3 if whole else 1
     return lax.cond(
-        jnp.isfinite(jnp.trace(_cholesky(shifted))),
+        jnp.isfinite(_cholesky(shifted)[-1, -1]),  # a failure anywhere shows in the last pivot
         lambda: through_product()[:count],
         lambda: _householder(a, definite)[:count],
     )

@@ -29,6 +29,7 @@ from .graph import (
     Tensor,
     Write,
     along,
+    along_each,
     is_static,
     with_offsets,
 )
@@ -37,6 +38,7 @@ Operand: TypeAlias = Tensor | float  # a number takes the dtype of the last tens
 
 _PREDICATES = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "is_finite"})
 _MOST_PIECES = 8  # to which a concatenation of concatenations is expanded, to copy each once
+_LONG_ROW = 32  # elements, which take longer to copy than to find
 
 
 class Builder:
@@ -184,6 +186,8 @@ class Builder:
         filled = flat if 1 < len(filled) <= len(flat) <= _MOST_PIECES else filled
         if len(filled) == 1:
             return filled[0]
+        if view := self._as_lookup(filled, axis, shape):
+            return view
 
         def make() -> Tensor:
             others = [a for a in views.long_axes(shape) if a != axis]
@@ -204,6 +208,19 @@ class Builder:
             return views.spread(node, shape, order)
 
         return self._once(("concatenate", tuple(filled), axis), filled, make)
+
+    def _as_lookup(self, pieces: Sequence[Tensor], axis: int, shape: Shape) -> Tensor | None:
+        """Long rows of one array, as `jnp.roll` joins them, through a table of their places."""
+        row = [shape[a] for a in pieces[0].axes() if a != axis]
+        if not is_static(*shape) or math.prod(row) < _LONG_ROW:
+            return None
+        if (found := views.common_source(pieces, axis)) is None:
+            return None
+        (source, places), positions = found, list(along_each(range(len(shape))))
+        positions[axis] = Index(
+            0, (), ((views.broadcast(self.constant(places), shape, [axis]), 1),)
+        )
+        return views.reindex(source, shape, positions)
 
     def _parts(self, x: Tensor, axis: int) -> list[Tensor]:
         """The pieces of x if it is a whole concatenation along this axis, and otherwise x."""

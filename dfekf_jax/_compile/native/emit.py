@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import arena, parts, unrolling
+from . import arena, cholesky, parts, unrolling
 from .arena import Lifetime
 from .callbacks import Callback
 from .graph import INDEX, Branch, Call, Loop, Node, Region, Size, Tensor, statements_in
@@ -179,6 +179,8 @@ class _Emitter:
                 )
         if isinstance(call.routine, Callback):
             return self.call_back(call.routine, pointers)
+        if call.routine in cholesky.ROUTINES:
+            cholesky.define(Function(self.plan.module), call.routine)
         self.f.declare(call.routine, "void", ["ptr"] * len(pointers))
         self.f.do(f"call void @{call.routine}({', '.join(f'ptr {p}' for p in pointers)})")
 

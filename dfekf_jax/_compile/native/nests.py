@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from . import elementwise
+from . import elementwise, views
 from .graph import BOOL, Map, Node, Reduce, Tensor, Write, is_static, writes_of
 from .ir import Function, Value
 from .layout import Vector
@@ -44,6 +44,21 @@ class _Nest:
         self.unrolled, (self.kept, self.reduced) = tile, loop_order(group, vector)
         self.reductions = [s for s in group.statements if isinstance(s, Reduce)]
         self.stored = {x.node for x in group.stores}
+        self.is_symmetric = self._is_symmetric()
+
+    def _is_symmetric(self) -> bool:
+        """Whether it is `A Aᵀ` in its two outer axes, so that one triangle gives the other."""
+        product, *rest = self.group.statements
+        outer, space = self.kept[:2], self.group.space
+        if not (isinstance(product, Map) and product.op == "mul" and rest == self.reductions):
+            return False
+        if len(rest) != 1 or product in self.stored or len(outer) < 2 or self.vector.axis in outer:
+            return False
+        swapped = [dict(zip(outer, outer[::-1], strict=True)).get(a, a) for a in range(len(space))]
+        left, right = product.operands
+        is_sum_of_it = self.reductions[0].operand == product.whole()
+        is_long = is_static(*space) and all(needs_loop(space[a], self.unrolled[a]) for a in outer)
+        return is_sum_of_it and is_long and views.transpose(left, swapped) == right
 
     def emit(self) -> None:
         self._sweep(self.kept, [Point({}, self.vector, self.vector.lanes)], self._tile, [])
@@ -78,6 +93,8 @@ class _Nest:
         done = 0
         if needs_loop(size, span):
             count = self.memory.size(size // span if span > 1 else size)
+            if self.is_symmetric and axis == self.kept[1]:
+                count = self._up_to_diagonal(count, span, tile[-1])
             values = self.f.repeat(
                 count, lambda i, values: cover(i * span, 0, span, values), values
             )
@@ -85,6 +102,20 @@ class _Nest:
                 return values
             done = size - size % span
         return cover(None, done, size, values)
+
+    def _up_to_diagonal(self, count: Value, span: int, last: Point) -> Value:
+        """Of a row's passes, those that reach the diagonal in the last row of a tile."""
+        variable, fixed = last.positions[self.kept[0]]
+        if variable is None:
+            return count
+        needed = (variable + (fixed + span)) / span
+        return (needed < count).select(needed, count)
+
+    def _mirrored(self, point: Point) -> Point:
+        i, j = self.kept[:2]
+        return point._replace(
+            positions=point.positions | {i: point.positions[j], j: point.positions[i]}
+        )
 
     def _tile(self, tile: Points, _: list[Value]) -> list[Value]:
         def accumulate(points: Points, totals: list[Value]) -> list[Value]:
@@ -105,7 +136,8 @@ class _Nest:
                     halves = [total.shuffle(range(start, start + half)) for start in (0, half)]
                     total = elementwise.apply(s.op, halves, total.dtype, half)
                 total = elementwise.convert(total, s.dtype) if total.dtype != s.dtype else total
-                self.memory.store(writes_of(s)[0], point, _no_offsets, total)
+                for place in (point, self._mirrored(point)) if self.is_symmetric else (point,):
+                    self.memory.store(writes_of(s)[0], place, _no_offsets, total)
         return []
 
     def _identity(self, s: Reduce) -> Value:

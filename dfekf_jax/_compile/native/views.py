@@ -5,7 +5,9 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from .graph import Index, Node, Shape, Size, Tensor, along, along_each, is_static
+import numpy as np
+
+from .graph import INDEX, Index, Node, Shape, Size, Tensor, along, along_each, is_static
 
 Indices = tuple[Index, ...]
 
@@ -144,3 +146,27 @@ def unmerged(x: Tensor, source: Tensor, stretches: list[list[int]]) -> Tensor | 
             terms = ((a, step) for (a, _), step in zip(index.terms, steps, strict=True) if step)
             positions[axis] = Index(start, tuple(terms))
     return reindex(source, x.shape, positions)
+
+
+def common_source(pieces: Sequence[Tensor], axis: int) -> tuple[Tensor, np.ndarray] | None:
+    """The array of which all pieces are sections along this axis, and the positions they cover."""
+    first = max(pieces, key=lambda x: x.shape[axis])
+    moving = [k for k, index in enumerate(first.indices) if axis in dict(index.terms)]
+    if len(moving) != 1 or any(x.node is not first.node for x in pieces):
+        return None
+    (k,), places = moving, []
+
+    def whole_along_axis(x: Tensor) -> Indices:
+        return (*x.indices[:k], along(axis), *x.indices[k + 1 :])
+
+    for x in pieces:
+        start, steps = x.indices[k].start, dict(x.indices[k].terms)
+        step = steps.pop(axis, 0)
+        is_plain = not (steps or any(index.offsets for index in x.indices))
+        if not (is_plain and is_static(start, step)) or whole_along_axis(x) != whole_along_axis(
+            first
+        ):
+            return None
+        places.append(start + step * np.arange(x.shape[axis], dtype=INDEX))
+    shape = (*first.shape[:axis], first.node.shape[k], *first.shape[axis + 1 :])
+    return Tensor(first.node, shape, whole_along_axis(first)), np.concatenate(places)

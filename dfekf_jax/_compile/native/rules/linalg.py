@@ -1,4 +1,4 @@
-"""Matrix products and factorisations. Large products and all factorisations go to SciPy's LAPACK.
+"""Matrix products and factorisations. Large products and most factorisations go to SciPy's LAPACK.
 
 The routines are those of https://www.netlib.org/lapack/lug/, with matrices in column-major order.
 As in JAX, a factorisation that fails gives NaN.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import control, views
+from .. import cholesky, control, views
 from ..builder import Builder
 from ..graph import Call, Tensor, UnsupportedError, is_static
 from .table import Context, Tensors, rule
@@ -34,9 +34,16 @@ class _Routine:
         dense = self.b.empty(shape[::-1], dtype or self.dtype, dense=True)
         return views.transpose(dense, range(len(shape))[::-1])
 
-    def copy(self, x: Tensor) -> Tensor:
-        dense = self.array(*x.shape)
-        return self.b.after(dense, [self.b.write(dense, x)])
+    def copy(self, x: Tensor, rows: int | None = None) -> Tensor:
+        """With its columns padded by zeros to so many `rows`, which the view leaves out."""
+        size = x.shape[0]
+        dense = self.array(rows or size, *x.shape[1:])
+        own = views.section(dense, 0, 0, size)
+        writes = [self.b.write(own, x, disjoint=True)]
+        if spare := dense.shape[0] - size:
+            rest = views.section(dense, 0, size, spare)
+            writes.append(self.b.write(rest, self.b.full(rest.shape, 0, x.dtype), disjoint=True))
+        return self.b.after(own, writes)
 
     def __call__(
         self, routine: str, *arguments: Tensor | str | float
@@ -110,8 +117,12 @@ def _dot(
 def _cholesky(c: Context, matrices: Tensor, **_: object) -> Tensors:
     def potrf(x: Tensor) -> Tensors:
         r, n = _Routine(c.b, x.dtype), x.shape[0]
-        a, info = r.copy(x), r.array(dtype=_INT)
-        done = r("lapack.potrf", "L", n, a, n, info)
+        info = r.array(dtype=_INT)
+        if is_static(n) and n <= cholesky.MOST_ROWS:
+            a = r.copy(x, rows := n + -n % cholesky.ROWS)
+            done = r("cholesky.potrf", n, a, rows, info)
+        else:
+            done = r("lapack.potrf", "L", n, a := r.copy(x), n, info)
         return _or_nan(c.b, c.b.map("eq", done(info), 0), done(a))
 
     return _each_matrix(c, potrf, matrices)
