@@ -3,7 +3,6 @@
 import functools
 import threading
 import warnings
-from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,6 @@ from .operation import Arrays
 _lock = threading.Lock()
 
 
-def may_work() -> bool:
-    """Like `is_working`, but it does not wait, so that a first call is traced during the test."""
-    with _lock:
-        is_over = _started().done()
-    return not is_over or is_working()
-
-
 def is_working() -> bool:
     """If not, this warns once, or raises under `backend("native")`."""
     with _lock:
@@ -36,20 +28,17 @@ def is_working() -> bool:
 
 
 @functools.cache
-def _started() -> Future[None]:
-    """A new thread is outside all of the caller's transformations and settings."""
-    return in_background(_run)
-
-
-@functools.cache
 def _fault() -> str | None:
-    if (error := _started().exception()) is None:
-        return None
-    fault = f"{type(error).__name__}: {error}"
-    if backend.current() != "native":
-        message = f"dfekf-jax runs on XLA, which is slower, as its self-test failed ({fault})."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
-    return fault
+    try:
+        # A new thread is outside all of the caller's transformations and settings.
+        in_background(_run).result()
+    except Exception as error:
+        fault = f"{type(error).__name__}: {error}"
+        if backend.current() != "native":
+            message = f"dfekf-jax runs on XLA, which is slower, as its self-test failed ({fault})."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return fault
+    return None
 
 
 def _run() -> None:

@@ -46,7 +46,7 @@ class Native(NamedTuple):
 
 def is_chosen() -> bool:
     """Whether calls on a CPU should try native kernels."""
-    return backend.current() != "xla" and not jit_is_disabled() and selftest.may_work()
+    return backend.current() != "xla" and not jit_is_disabled() and selftest.is_working()
 
 
 class _Function(Generic[T]):
@@ -109,7 +109,7 @@ def kernel_for(
     if missing := missing_support(kernel.jaxpr.jaxpr, in_batch=any(mapped)):
         backend.fall_back(kernel.conditions.backend, missing)
         return None
-    return (kernel, cast(_Function, kernel.fn).structure) if selftest.is_working() else None
+    return kernel, cast(_Function, kernel.fn).structure
 
 
 def in_kernel(

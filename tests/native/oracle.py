@@ -5,6 +5,7 @@
 checks those seeds, and prints each that fails. A rare program crashes XLA's own compiler.
 """
 
+import contextlib
 import ctypes
 import functools
 import gc
@@ -19,7 +20,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from dfekf_jax._compile.kernel import Conditions, Kernel
 from dfekf_jax._compile.launch import Launch, all_results
-from dfekf_jax._compile.native import machine, unrolling
+from dfekf_jax._compile.native import builder, ir, machine, parts, unrolling
 from dfekf_jax._compile.native.compiler import to_source
 
 from .programs import Program
@@ -98,8 +99,16 @@ def traced_once(program, reversible):
 
 
 def check(seed):
-    """These programs are small, so for some seeds every loop nest is made a function."""
-    with mock.patch.object(unrolling, "_SHARED", 0 if seed % 3 == 0 else unrolling._SHARED):
+    """These programs are small, so for some seeds they are treated as large ones would be."""
+    with contextlib.ExitStack() as stack:
+        for module, name, value, period in (
+            (unrolling, "_SHARED", 0, 3),
+            (parts, "PART_SIZE", 5 + seed % 40, 5),
+            (ir, "_SHORT_MODULE", 1000, 5),
+            (builder, "_LONG_ROW", 1, 7),
+        ):
+            if seed % period < period // 2:
+                stack.enter_context(mock.patch.object(module, name, value))
         _check(seed)
 
 

@@ -61,6 +61,73 @@ def test_factorisations_agree_with_xla(shape):
     assert_same(run_guarded(factors, [a], machine.host()), jax.jit(factors)([a]), 1e-9)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("size", [1, 15, 16, 17, 50, 128, 129])
+def test_cholesky_reads_one_triangle_and_fails_at_any_pivot(size, dtype):
+    def factors(arrays):
+        return [lax.linalg.cholesky(*arrays, symmetrize_input=False)]
+
+    a = normal(size, 2 * size) * np.logspace(-6, 6, size)[:, None]
+    cov = (a @ a.T).astype(dtype)
+    matrices = np.stack([np.where(np.tri(size), cov, np.nan), *[cov] * 4])
+    for k, (place, pivot) in enumerate([(0, 0), (size // 2, -1), (-1, 0), (0, np.nan)], 1):
+        matrices[k, place, place] = pivot
+    scales = np.sqrt(np.diag(cov))[:, None]
+    for target in narrower_targets():
+        (found,) = run_guarded(factors, [matrices], target)
+        expected = np.linalg.cholesky(cov.astype(float))
+        np.testing.assert_allclose(
+            found[0] / scales, expected / scales, atol=20 * np.finfo(dtype).eps
+        )
+        assert np.isnan(found[1:, -1, -1]).all()
+
+
+@pytest.mark.parametrize("shape", [(12, 70), (41, 33), (25, 3, 40), (60, 60)])
+def test_a_product_with_the_transpose_is_whole(shape):
+    def products(arrays):
+        a = arrays[0].reshape(len(arrays[0]), -1)
+        stacked = jnp.einsum("ik...,jk...->ij...", *arrays, *arrays)
+        return [a @ a.T, a.T @ a, a @ a[::-1].T, a[1:] @ a[:-1].T, stacked]
+
+    a = normal(*shape)
+    for target in narrower_targets():
+        assert_same(run_guarded(products, [a], target), products([a]), 1e-13)
+
+
+def test_rolled_rows_are_not_copied():
+    def stencil(arrays):
+        (x,) = arrays
+        wrapped = jnp.concatenate([x[-1:], x[::-2], x[:3]])
+        return [jnp.roll(x, 1, 0) * jnp.roll(jnp.roll(x, -3, 0), 1, 0) + wrapped]
+
+    x = normal(9, 1001)
+    for target in narrower_targets():
+        assert_same(run_guarded(stencil, [x], target), stencil([x]), 1e-15)
+    assert source_of(lambda a: [jnp.roll(*a, 2, 0) * a[0]], x).needs.arena_bytes < 1.1 * x.nbytes
+
+
+def test_a_long_program_is_compiled_in_parts_that_share_its_values():
+    def long(arrays):
+        def one(carry, row):
+            x, total = carry
+            for k in range(150):
+                x = 0.9 * x + 0.1 * jnp.sin(row[k % 5] + total) * x[::-1]
+                total = 0.5 * total + x.sum()
+            return (x, total), total
+
+        return jax.tree.leaves(lax.scan(one, (arrays[0][0], 0.0), arrays[0]))
+
+    x = normal(4, 5) / 8
+    assert len(source_of(long, x).module.texts(2)) == 2
+    expected = np.zeros(4)
+    y, total = x[0], 0.0
+    for i, row in enumerate(x):
+        for k in range(150):
+            y = 0.9 * y + 0.1 * np.sin(row[k % 5] + total) * y[::-1]
+            expected[i] = total = 0.5 * total + y.sum()
+    np.testing.assert_allclose(run_guarded(long, [x], machine.host())[2], expected, rtol=1e-9)
+
+
 def test_iterative_factorisations_of_nan_give_nan():
     a = np.where(np.eye(5), np.nan, normal(5, 5))
     found = as_kernel(lambda a: [*jnp.linalg.svd(*a), *jnp.linalg.eigh(*a)])([a])
