@@ -1,5 +1,6 @@
 """Chooses how far each nest is unrolled, and which arrays that lets LLVM keep in registers."""
 
+import itertools
 import math
 from typing import TypeAlias
 
@@ -14,7 +15,7 @@ Tile: TypeAlias = list[int]
 _UNROLLED = 12  # how many statements a nest may grow to
 _UNROLLED_BODY = 1000  # and all those of an innermost loop, if none of its nests then needs a loop
 _LARGE = 512  # from this many passes, a reduction is worth a tile of `_TILE` results
-_TILE = 2, 6
+_TILE = 2, 6  # which, with their operands, fill sixteen registers
 # Each term of a sum waits for the last. From this many, up to so many sums run side by side.
 _CHAIN, _CHAINS = 7, 4
 _SHARED = 256  # from this many passes, the cost of a call does not show
@@ -51,9 +52,8 @@ def _tile(group: Group, passes: list[float], layout: Layout) -> Tile:
     rows = [axis for axis in kept if 1 < passes[axis] < math.inf]
     is_chain = math.prod(passes[axis] for axis in reduced) >= _CHAIN
     if reduced and _LARGE <= math.prod(passes) < math.inf:
-        for axis, count in zip(reversed(kept), _TILE, strict=False):
-            tile[axis] = count
-    elif is_chain and rows and 2 * len(group.statements) <= _UNROLLED:
+        return _with_fewest_loads(group, kept, passes)
+    if is_chain and rows and 2 * len(group.statements) <= _UNROLLED:
         tile[rows[-1]] = math.ceil(passes[rows[-1]] / math.ceil(passes[rows[-1]] / _CHAINS))
     else:
         budget = max(_UNROLLED // len(group.statements), 1)
@@ -63,6 +63,22 @@ def _tile(group: Group, passes: list[float], layout: Layout) -> Tile:
             tile[axis] = int(passes[axis])
             budget //= tile[axis]
     return tile
+
+
+def _with_fewest_loads(group: Group, kept: list[int], passes: list[float]) -> Tile:
+    """A tile on two axes. Along an axis on which an operand does not vary, it is loaded once."""
+    operands = [x.axes() for x in dict.fromkeys(group.loads)]
+
+    def loads(tile: Tile) -> float:
+        shared = [math.ceil(count / size) for count, size in zip(passes, tile, strict=True)]
+        return sum(
+            math.prod(passes[a] if a in axes else shared[a] for a in range(len(tile)))
+            for axes in operands
+        )
+
+    pairs = list(itertools.permutations(kept[::-1], 2)) or [tuple(kept)]
+    choices = [dict(zip(pair, _TILE, strict=False)) for pair in pairs]
+    return min(([sizes.get(a, 1) for a in range(len(passes))] for sizes in choices), key=loads)
 
 
 def loop_order(group: Group, vector: Vector) -> tuple[list[int], list[int]]:
