@@ -46,8 +46,15 @@ def _sum(a: Value, b: Operand) -> Pair:
     return total, (a - (total - b_part)) + (a.like(b) - b_part)
 
 
+def _normalised(high: Value, low: Value) -> Pair:
+    """Dekker's exact sum, for a first term that is the larger."""
+    total = high + low
+    return total, low - (total - high)
+
+
 def _quotient(top: Pair, bottom: Pair) -> Value:
-    (a, a_low), (b, b_low) = _sum(*top), _sum(*bottom)
+    """Of pairs whose low parts are of the size of rounding."""
+    (a, a_low), (b, b_low) = top, bottom
     inverse = b.like(1) / b
     first = a * inverse
     return _fma(_fma(-first, b_low, _fma(-first, b, a) + a_low), inverse, first)
@@ -90,9 +97,9 @@ def _expm1(x: Value) -> Pair:
 
 def _tanh(x: Value) -> Pair:
     """t / (t + 2) with t = exp(2|x|) - 1."""
-    high, low = _expm1_pair((abs(x) > 20).select(20, abs(x)) * 2)
-    bottom, bottom_low = _sum(high, 2)
-    value = _quotient((high, low), (bottom, bottom_low + low))
+    t, low = _normalised(*_expm1_pair((abs(x) > 20).select(20, abs(x)) * 2))
+    bottom = t + 2
+    value = _quotient((t, low), (bottom, (t - (bottom - 2)) + low))
     return value.intrinsic("copysign", x), x.apply("eq", x)
 
 
@@ -157,7 +164,8 @@ def _cos(x: Value) -> Pair:
 
 
 def _tan(x: Value) -> Pair:
-    return x.apply("eq", 0).select(x, _quotient(_sine(x, 0), _sine(x, 1))), abs(x) < 1e6
+    value = _quotient(_sum(*_sine(x, 0)), _sum(*_sine(x, 1)))
+    return x.apply("eq", 0).select(x, value), abs(x) < 1e6
 
 
 _CENTRE = 3.125  # half the range of w over which the polynomial holds

@@ -76,7 +76,7 @@ def _with_fewest_loads(group: Group, kept: list[int], passes: list[float]) -> Ti
             for axes in operands
         )
 
-    pairs = list(itertools.permutations(kept[::-1], 2)) or [tuple(kept)]
+    pairs = itertools.permutations(kept[::-1], min(len(kept), 2))
     choices = [dict(zip(pair, _TILE, strict=False)) for pair in pairs]
     return min(([sizes.get(a, 1) for a in range(len(passes))] for sizes in choices), key=loads)
 
