@@ -174,3 +174,32 @@ def test_a_state_may_hold_plain_numbers():
         state = eqx.tree_at(lambda s: (s.status, s.u), start, (0, push))
         close(dk.predict(model, state, 2.0, METHOD).mean, 2 * push)
         close(dk.filter(model, [2.0], [np.nan], METHOD, state=state).means[0], 2 * push)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+@pytest.mark.parametrize("x64", [True, False])
+def test_states_that_are_never_read_carry_their_inputs_and_may_be_used_again(backend, x64):
+    """A scalar Kalman filter for dx = u dt + dW and y = x + v, each with unit variance."""
+
+    def exact(mean, variance, u, length, y):
+        mean, variance = mean + u * length, variance + length
+        gain = variance / (variance + 1)
+        return mean + gain * (y - mean), gain
+
+    def step(state, t, y, u=None):
+        return dk.update(model, dk.predict(model, state, t, METHOD), y, METHOD, u=u)[0]
+
+    with dk.backend(backend), jax.enable_x64(x64):
+        model = base(drift=lambda t, x, args, u: u + 0 * x, observation=lambda t, x, args, u: x)
+        states = [dk.init(model, METHOD, u=1.0)]
+        expected, u = [(states[0].mean[0], states[0].cov[0, 0])], 1.0
+        for k, new in enumerate([None, None, -2.0, None, None, 3.0, None], 1):
+            t = np.float32(k / 2) if k % 2 else k / 2
+            states.append(step(states[-1], t, np.array([0.1 * k]), new))
+            expected.append(exact(*expected[-1], u, 0.5, 0.1 * k))
+            u = u if new is None else new
+        moved = eqx.tree_at(lambda state: state.mean, states[4], jnp.full(1, 9.0))
+        states += [step(states[4], 5.0, 2.0), step(moved, 5.0, 2.0)]
+        expected += [exact(*expected[4], -2, 3, 2), exact(9, expected[4][1], -2, 3, 2)]
+        close([(state.mean[0], state.cov[0, 0]) for state in states], expected, rtol=1e-4)
+        assert states[7].u == 3
