@@ -2,8 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._compile.settings import library_settings
-from .._compile.tracing import replaced
 from .._data.arrays import Numbers, as_choice, as_count, as_key
 from .._data.clock import Times
 from .._estimators.base import BaseMethod
@@ -20,7 +18,7 @@ from .._inference.job import Job
 from .._inference.options import AnyModel, Gate, Options
 from .._inference.passes import warn_of_doubts, warn_of_rounding
 from .._inference.prepare import prepare
-from .._method.schemes import RungeKutta, Scheme
+from .._method.schemes import Scheme
 from .._model.model import check_model
 from .._model.switching import modes_of
 from .._runtime.compiling import compiled
@@ -29,16 +27,15 @@ from .._runtime.files import FilePath
 from .._runtime.lanes import block_size, count_workers
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
-from . import identity, processes, storage
+from . import identity, processes
 from .probes import Probes
+from .resuming import SIXTEEN, Keeper, as_begun, read_if_there, refuse_if_changed
 from .storage import Record
 from .study import Study
 from .tally import Tally, score
 from .truth import Truth
 
 MAX_RUNS = 10**8
-# The default in the oldest study files, and the coarsest mesh on which models are probed.
-_SIXTEEN = Method(scheme=RungeKutta(16))
 # Nine for its error and status, with room to grow, and once more while the file is written.
 _BYTES_FOR_A_RUN = 27
 
@@ -91,17 +88,17 @@ def monte_carlo(
     runs, key, truth = as_count("runs", runs), as_key(key), model if truth is None else truth
     if runs > MAX_RUNS:
         raise ValueError(f"`runs` is {runs}, and the limit is 1e8.")
-    stored = _read(path)
-    methods = methods if stored is None else _as_begun(methods, stored)
+    record = read_if_there(path)
+    methods = methods if record is None else as_begun(methods, record)
     options = Options(inputs, interpolation, gate, input_times=input_times)
     for own in modes_of(truth):
         check_model("truth" if truth is not model else "model", own)
     jobs = {
-        "model": prepare(model, times, None, _SIXTEEN, options),
-        "truth": prepare(truth, times, None, _SIXTEEN, options._replace(gate=None)),
+        "model": prepare(model, times, None, SIXTEEN, options),
+        "truth": prepare(truth, times, None, SIXTEEN, options._replace(gate=None)),
     }
     # Too fine a mesh is refused now, and not after the other methods have run.
-    meshes = [_substeps(model, times, method, options) for method in (*methods.values(), _SIXTEEN)]
+    meshes = [_substeps(model, times, method, options) for method in (*methods.values(), SIXTEEN)]
     if truth.initial_mean.shape != model.initial_mean.shape:
         raise ValueError(
             f"`truth` has {len(truth.initial_mean)} states, "
@@ -129,9 +126,10 @@ def monte_carlo(
     simulator = functools.cache(
         lambda: Truth(key, truth, times, scheme, start, size, options._replace(gate=None))
     )
-    record = _resume(path, stored, settings, jobs, simulator)
-    if record is not None and all(tally.done == runs for tally in record.tallies.values()):
-        return Study(record)
+    if path is not None and record is not None:
+        refuse_if_changed(path, record, settings, jobs, simulator)
+        if all(tally.done == runs for tally in record.tallies.values()):
+            return Study(record)
 
     label = f"{progress} " if isinstance(progress, str) else ""
     with progress_bar(runs * len(methods), bool(progress) and jax.process_index() == 0) as show:
@@ -139,7 +137,7 @@ def monte_carlo(
         if record is None:
             meshes.append(_substeps(truth, times, Method(scheme=source.scheme), source.options))
             record = _begin(settings, jobs, source, np.max(meshes, axis=0))
-        keeper = _Keeper(path, record)
+        keeper = Keeper(path, record)
         try:
             for name in _advance(record, source, model, methods, options):
                 keeper.keep(now=False)
@@ -190,48 +188,6 @@ def _check_memory(runs: int, chunks: list[Job]) -> None:
     methods = len(chunks)
     causes = {"`runs`": runs, "`methods`": methods}
     check_memory(runs * methods * _BYTES_FOR_A_RUN, causes, "Split the study.", on_host=True)
-
-
-def _read(path: FilePath | None) -> Record | None:
-    record = storage.read(path) if path is not None and Path(path).exists() else None
-    done = -1 if record is None else sum(tally.done for tally in record.tallies.values())
-    if len(set(processes.from_all(np.array([done]))[:, 0])) > 1:
-        raise ValueError(f"`path` {path} must be one file that all processes see.")
-    return record
-
-
-def _as_begun(methods: dict[str, BaseMethod], record: Record) -> dict[str, BaseMethod]:
-    """In a file without all the probes, the default scheme stands for `RungeKutta(16)`."""
-    if Probes(record.probes).complete:
-        return methods
-    default = identity.describe(DEFAULT_METHOD.scheme)
-    return {
-        name: replaced(method, scheme=_SIXTEEN.scheme)
-        if identity.describe(method.scheme) == default
-        else method
-        for name, method in methods.items()
-    }
-
-
-def _resume(
-    path: FilePath | None,
-    record: Record | None,
-    settings: dict,
-    jobs: dict[str, Job],
-    simulator: Callable[[], Truth],
-) -> Record | None:
-    if record is not None and path is not None:
-        identity.refuse(
-            path, [name for name in settings if record.settings.get(name) != settings[name]]
-        )
-        probes = Probes(record.probes)
-        changed = [name for name, job in jobs.items() if not probes.match(name, job)]
-        if not (changed or probes.complete):
-            source = simulator()
-            if not probes.match_path(source.first_path()[1:], source.nudged_path()):
-                changed = ["truth"]
-        identity.refuse(path, [f"the functions of {name}" for name in changed])
-    return record
 
 
 def _begin(settings: dict, jobs: dict[str, Job], source: Truth, substeps: np.ndarray) -> Record:
@@ -289,17 +245,3 @@ def _advance(
             begun.add(name)
             tallies[name] = tallies[name].then(processes.merged(Tally.of(scores, seconds), size))
             yield name
-
-
-class _Keeper:
-    """Writes the record from the first process, spending at most a tenth of the time on it."""
-
-    def __init__(self, path: FilePath | None, record: Record) -> None:
-        self.path, self.record = path if jax.process_index() == 0 else None, record
-        self.keep(now=True)  # a path that cannot be written shows before the work, not after it
-
-    def keep(self, now: bool) -> None:
-        start = time.monotonic()
-        if self.path is not None and (now or start >= self.due):
-            storage.write(self.path, self.record)
-            self.due: float = start + 10 * (time.monotonic() - start)
