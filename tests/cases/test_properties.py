@@ -113,6 +113,7 @@ def assert_near(means, covs, exact_means, exact_covs, share):
     close((covs - exact_covs) / (scales[:, None] * scales[..., None]), 0, atol=2 * share)
 
 
+@pytest.mark.slow
 @each_seed
 def test_linear_models_with_events_equal_the_exact_filter_and_smoother(g):
     c = draw(g)

@@ -77,7 +77,7 @@ def test_a_large_factor_whose_product_is_out_of_range(unit):
     close(everything(unit * a[..., None])[0][..., 0] / unit, np.linalg.cholesky(a @ a.T))
 
 
-@pytest.mark.parametrize("n", [3, 17])
+@pytest.mark.parametrize("n", [3, pytest.param(17, marks=pytest.mark.slow)])
 def test_derivatives_to_second_order(n):
     a = np.eye(n, n + 2)[..., None] * np.arange(1, n + 1)[:, None, None] + 0.2 * rng.normal(
         size=(n, n + 2, 1)
