@@ -74,8 +74,8 @@ def run_guarded(fn, arrays, target, at_end=True):
     pointers = np.array([buffer.ctypes.data for buffer in buffers], np.uint64)
     arena = between_guards(b"\xff" * source.needs.at(int)[0], at_end)
     constants = between_guards(source.constants + bytes(128), at_end)
-    library, stop = machine.Library(source.module.texts(3), target), np.zeros(1, np.uint8)
-    run = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 6)(library.function("run"))
+    library, stop = machine.Library(source.module.texts(3), target, ["run"]), np.zeros(1, np.uint8)
+    run = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 6)(library.addresses["run"])
     assert run(*(a.ctypes.data for a in (pointers, arena, constants, stop, stop, stop))) == 0
     library.close()
     pairs = zip(buffers[len(arrays) :], results, strict=True)

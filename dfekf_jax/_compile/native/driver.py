@@ -55,22 +55,23 @@ class _Driver(NamedTuple):
 @functools.cache
 def _driver() -> _Driver:
     text = resources.files(__package__).joinpath("driver.ll").read_text()
-    library = machine.Library([text], machine.host())
+    names = "state_type", "state_info", "handle", "table", "interrupted", "on_interrupt"
+    library = machine.Library([text], machine.host(), names)
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(library))  # XLA may call it while Python shuts down
 
     def capsule(address: int) -> object:
         return jax.ffi.pycapsule(ctypes.c_void_p(address))
 
     state = {"type_id": "state_type", "type_info": "state_info"}
-    registration = {role: capsule(library.variable(name)) for role, name in state.items()}
+    registration = {role: capsule(library.addresses[name]) for role, name in state.items()}
     jax.ffi.register_ffi_type(f"{TARGET}_state", registration, platform="cpu")  # type: ignore[arg-type]
-    stages = dict.fromkeys(("instantiate", "execute"), capsule(library.function("handle")))
+    stages = dict.fromkeys(("instantiate", "execute"), capsule(library.addresses["handle"]))
     jax.ffi.register_ffi_target(TARGET, stages, platform="cpu")
     return _Driver(
         library,
-        (_Entry * 16384).from_address(library.variable("table")),
-        ctypes.c_uint8.from_address(library.variable("interrupted")),
-        library.function("on_interrupt"),
+        (_Entry * 16384).from_address(library.addresses["table"]),
+        ctypes.c_uint8.from_address(library.addresses["interrupted"]),
+        library.addresses["on_interrupt"],
     )
 
 
@@ -120,10 +121,10 @@ def load(source: Source, target: machine.Target, cores: int) -> Code:
             slot = next((k for k in range(len(table)) if not table[k].key), None)
             if slot is None:
                 raise UnsupportedError(f"{len(table)} kernels that are all in use")
-            library = machine.Library(source.module.texts(cores), target)
+            library = machine.Library(source.module.texts(cores), target, ["run"])
             constants = aligned(len(source.constants))
             constants[: len(source.constants)] = np.frombuffer(source.constants, np.uint8)
-            table[slot] = _Entry(code.key, 0, library.function("run"), constants.ctypes.data)
+            table[slot] = _Entry(code.key, 0, library.addresses["run"], constants.ctypes.data)
             _loaded[code.key] = _Loaded(slot, library, constants, weakref.WeakSet())
         _loaded[code.key].holders.add(code)
     return code
@@ -149,7 +150,7 @@ def entry_of(code: Code) -> tuple[int, np.ndarray]:
     """The address of its function, and its constants."""
     with _lock:
         loaded = _loaded[code.key]
-        return loaded.library.function("run"), loaded.constants
+        return loaded.library.addresses["run"], loaded.constants
 
 
 def in_main_thread() -> bool:

@@ -2,17 +2,22 @@
 
 import ctypes
 import functools
+import itertools
 import re
 import threading
 from collections.abc import Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..interpreter import in_background
 from . import routines
 
+if TYPE_CHECKING:
+    from llvmlite.binding import LLJIT
+
 # llvmlite locks each of its calls, but not a sequence of them.
 _lock = threading.RLock()
+_numbers = itertools.count()
 _ROUTINE = re.compile(rf"^declare \S+ @((?:{'|'.join(routines.LIBRARIES)})\.\w+)", re.MULTILINE)
 
 
@@ -46,10 +51,14 @@ def host() -> Target:
 
 
 def _prepared(text: str, target: Target) -> tuple:
-    """LLVM's module and target machine. The code comes with its vectors and needs one pass only."""
+    """LLVM's module and target machine. The code comes with its vectors and needs one pass only.
+
+    In the small code model, a constant is an operand of the instruction that uses it. In the large
+    one, the default for a JIT, a loop's hundred constants would first be copied to the stack.
+    """
     llvm = _llvm()
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=1, jit=True
+        cpu=target.cpu, features=target.features, opt=1, reloc="pic", codemodel="small", jit=True
     )
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = target.triple, str(machine.target_data)
@@ -92,32 +101,34 @@ def _object_code(text: str, target: Target) -> bytes:
         return code
 
 
+@functools.cache
+def _linker() -> "LLJIT":
+    """JITLink keeps each module's code and constants together, as the small code model needs."""
+    linker = _llvm().create_lljit_compiler(use_jit_link=True)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(linker))  # it must outlive every library
+    return linker
+
+
 class Library:
-    """Machine code in this process, from modules that are compiled in a thread each."""
+    """Machine code in this process, from modules that are compiled in a thread each.
 
-    def __init__(self, texts: Sequence[str], target: Target) -> None:
-        addresses = {name: routines.address(name) for name in _ROUTINE.findall(texts[0])}
+    Attributes:
+        addresses: Those of the functions and variables that are `exported`.
+    """
+
+    def __init__(self, texts: Sequence[str], target: Target, exported: Sequence[str]) -> None:
+        builder = _llvm().JITLibraryBuilder().add_current_process()
+        for name in _ROUTINE.findall(texts[0]):
+            builder.import_symbol(name, routines.address(name))
+        for name in exported:
+            builder.export_symbol(name)
         others = [in_background(functools.partial(_object_code, t, target)) for t in texts[1:]]
-        objects = [_object_code(texts[0], target), *(other.result() for other in others)]
+        for code in (_object_code(texts[0], target), *(other.result() for other in others)):
+            builder.add_object_img(code)
         with _lock:
-            llvm = _llvm()
-            for name, address in addresses.items():
-                llvm.add_symbol(name, address)
-            empty, machine = _prepared("", target)
-            self._engine = llvm.create_mcjit_compiler(empty, machine)
-            self._engine.remove_module(empty)
-            for code in objects:
-                self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            self._engine.finalize_object()
-
-    def function(self, name: str) -> int:
-        with _lock:
-            return self._engine.get_function_address(name)
-
-    def variable(self, name: str) -> int:
-        with _lock:
-            return self._engine.get_global_value_address(name)
+            self._loaded = builder.link(_linker(), f"library{next(_numbers)}")
+        self.addresses: dict[str, int] = {name: self._loaded[name] for name in exported}
 
     def close(self) -> None:
         with _lock:
-            self._engine.close()
+            self._loaded.close()
