@@ -16,6 +16,7 @@ _SAFETY, _MOST_SHRINKING, _MOST_GROWTH, _MOST_GROWTH_IF_ROUGH = 0.9, 0.1, 5.0, 1
 # The share of a step by which one may be stretched to save another. `_SAFETY` leaves room for it.
 _STRETCH = 0.08
 _SHORTEST = 1e-20
+_LEAST_RATIO = 1e-20  # of an error to what is allowed. A power of zero takes far longer.
 # How often in an interval a step may be taken because no shorter one would advance the time.
 _MAX_FORCED = 8
 # What crossing a discontinuity adds to the count of them, from which each smooth step takes one.
@@ -112,7 +113,8 @@ class Controller(NamedTuple):
             1,
             where(discontinuities > 0, _MOST_GROWTH_IF_ROUGH, _MOST_GROWTH),
         )
-        factor = jnp.clip(_SAFETY * ratio ** (-1 / error.order), _MOST_SHRINKING, growth)
+        factor = _SAFETY * jnp.maximum(ratio, _LEAST_RATIO) ** (-1 / error.order)
+        factor = jnp.clip(factor, _MOST_SHRINKING, growth)
         last = fraction >= 1 - self.done
         done = where(accepted, where(last, 1, self.done + fraction), self.done)
         tries, count = self.tries + self.running, self.forced + forced

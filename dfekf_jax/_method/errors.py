@@ -108,18 +108,18 @@ def error_norm(
     # From a known start, no step is short enough to be accurate relative to itself.
     lenient = substep.discontinuities > 0
     fresh = (variances.before == 0) & ((substep.elapsed == 0) | (known & lenient))
-    allowed = where(fresh, allowed / fraction, allowed)
+    allowed *= where(fresh, 1 / fraction, 1)
 
     rough_mean = in_mean > _DISCONTINUOUS * motion
     rough_columns = in_columns**2 > _DISCONTINUOUS**2 * variances.of_change
-    relief = 1 / jnp.clip(widening_for(substep, dtype), 1, jnp.maximum(_MODEST / tol, 1) / memory)
+    relief = jnp.maximum(1 / widening_for(substep, dtype), memory * jnp.minimum(tol / _MODEST, 1))
     of_mean = where(rough_mean, relief, 1) * in_mean - rounding
     of_columns = where(rough_columns, relief, 1) * in_columns
     of_columns += where(known, 0, missing / (2 * deviations)) - n**0.5 * magnification * rounding
     size = jnp.maximum(of_mean, _COLUMN_WEIGHT * jnp.maximum(of_columns, 0))
 
-    astray = in_columns / jnp.maximum(magnification, 1)
-    reach = _MODEST * where(known, _MODEST * motion / fraction, deviations)
+    astray = in_columns * (1 / jnp.maximum(magnification, 1))
+    reach = _MODEST * where(known, _MODEST / fraction * motion, deviations)
     visible = in_mean + astray > allowed / _STEPS_REMEMBERED
     discontinuous = largest((rough_mean | rough_columns) & visible)
     modest = ~largest(~(jnp.maximum(in_mean, astray) <= reach))

@@ -133,7 +133,7 @@ def forced_step(
     # The last instant's noise arrives untouched. How far the two terms miss it gives the third.
     level, tilt = jnp.split(change.noise, 2, axis=1)
     last = scale * system.active_diffusion(substep.seen_by(system, 1), mean + change.shift)
-    third = (last - level - math.sqrt(3) * tilt) / math.sqrt(5)
+    third = (last - level - math.sqrt(3) * tilt) * 5**-0.5
 
     across_jump, error, plain = substep.across_jump, None, scale * start
     if across_jump is None:

@@ -38,6 +38,7 @@ Operand: TypeAlias = Tensor | float  # a number takes the dtype of the last tens
 
 _PREDICATES = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "is_finite"})
 _MOST_PIECES = 8  # to which a concatenation of concatenations is expanded, to copy each once
+_MOST_SCALED = 3
 _LONG_ROW = 32  # elements, which take longer to copy than to find
 
 
@@ -99,6 +100,8 @@ class Builder:
             return simpler
         if simpler is not None:
             return views.broadcast(self.constant(simpler), shape)
+        if op == "mul" and (scaled := self._scaled_pieces(*tensors)):
+            return scaled
         order = _order_of_axes(tensors)
         space = tuple(views.transpose(x, order) for x in tensors)
 
@@ -107,6 +110,18 @@ class Builder:
             return node.whole()
 
         return views.spread(self._once((op, dtype, space), space, make).node, shape, order)
+
+    def _scaled_pieces(self, a: Tensor, b: Tensor) -> Tensor | None:
+        """A concatenation times a scalar, with each piece scaled as it is copied."""
+        x, factor = (a, b) if a.node in self._pieces else (b, a)
+        if x.node not in self._pieces or factor.axes() or not x.is_whole():
+            return None
+        pieces = self._parts(x, axis := x.axes()[self._pieces[x.node][0]])
+        if len(pieces) > _MOST_SCALED:
+            return None
+        return self.concatenate(
+            [self.map("mul", piece, views.transpose(factor, [])) for piece in pieces], axis
+        )
 
     def convert(self, x: Tensor, dtype: np.dtype) -> Tensor:
         return x if x.dtype == dtype else self.map("convert", x, dtype=dtype)

@@ -261,6 +261,11 @@ def reads_of(statement: Statement) -> list[Tensor]:
     return with_offsets(views)
 
 
+def forget_reads(statement: Statement) -> None:
+    """After a change to its operands."""
+    statement.__dict__.pop(reads_of.__name__, None)
+
+
 @_once_each
 def writes_of(statement: Statement) -> list[Tensor]:
     """Likewise the views that it writes. Those of a `Reduce` have its operand's shape."""

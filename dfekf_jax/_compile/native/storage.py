@@ -21,6 +21,7 @@ from .graph import (
     statements_in,
     writes_of,
 )
+from .slicing import split_into_slices
 
 
 class Storage:
@@ -42,6 +43,7 @@ class Storage:
 def simplify(program: Region, results: Sequence[Write]) -> Storage:
     """Leave only what the results need, without copies where memory can be changed in place."""
     _keep(program, _needed(results))
+    split_into_slices(program)
     _move_into_branches(program)
     storage, statements = Storage(), statements_in(program)
     last_reader = {read.node: s for s in statements for read in reads_of(s)}
