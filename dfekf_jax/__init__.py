@@ -30,7 +30,8 @@ from ._learning.profile import Profile
 from ._learning.result import FitResult
 from ._method.exponential import Exponential
 from ._method.forms import SVD, Cholesky, Conventional
-from ._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
+from ._method.runge_kutta import RungeKutta
+from ._method.schemes import EulerMaruyama, ItoTaylor
 from ._method.transforms import Cubature, DerivativeFree, Jacobian, Unscented
 from ._model.black_box import black_box
 from ._model.covariance import Factor

@@ -22,6 +22,7 @@ from ._inference.state import State, Swept, form_and_clock
 from ._learning.result import FitResult
 from ._linalg.arrays import no_remainder
 from ._linalg.sample_covariance import SampleCovariance
+from ._method.runge_kutta import RungeKutta
 from ._method.schemes import Scheme
 from ._model.events import Events
 from ._model.model import Model
@@ -33,6 +34,7 @@ _OLD_PLACES: dict[str, dict[str, type]] = {
     "_linalg.scatter": {"Scatter": SampleCovariance},
     "_method.method": {"Method": Method},
     "_method.samplers": {"Ensemble": Ensemble, "Particles": Particles},
+    "_method.schemes": {"RungeKutta": RungeKutta},
     "_model.clock": {"HostFloat": HostFloat, "Origin": Origin},
 }
 

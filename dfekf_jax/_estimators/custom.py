@@ -17,7 +17,8 @@ from .._linalg.semidefinite import semidefinite_root
 from .._linalg.triangular import cholesky, invert_lower
 from .._method.custom import Dynamics, with_run_axis, without_run_axis
 from .._method.forms import Cholesky, Form
-from .._method.schemes import RungeKutta, Scheme
+from .._method.runge_kutta import RungeKutta
+from .._method.schemes import Scheme
 from .._method.substep import Substep
 from .._method.transforms import Jacobian, Transform
 from .._model.maps import Maps

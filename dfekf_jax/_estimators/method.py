@@ -8,7 +8,8 @@ from jaxtyping import PyTree
 
 from .._data.arrays import as_count
 from .._method.forms import Cholesky, Form
-from .._method.schemes import DEFAULT_TOL, RungeKutta, Scheme
+from .._method.runge_kutta import RungeKutta
+from .._method.schemes import DEFAULT_TOL, Scheme
 from .._method.transforms import DerivativeFree, Transform
 from .._model.maps import Maps
 from .._model.model import Model

@@ -14,9 +14,10 @@ from .checked import required
 from .covariances import assemble, formed, view
 from .job import Data, Job, Setup
 from .options import AnyModel, Gate, Keywords, Models, Options, SeriesKeywords, as_options
-from .passes import forward, report, summary_of
 from .prepare import prepare, reads_counts
+from .report import report
 from .state import Predictive, State, Swept
+from .sweep import forward, summary_of
 
 
 class FilterResult(Swept):

@@ -25,8 +25,8 @@ from .checked import check
 from .job import Setup
 from .models import event_table, start_of
 from .options import AnyModel
-from .passes import warn_of_rounding
 from .prepare import open_state
+from .report import warn_of_rounding
 from .state import State, as_state
 
 

@@ -26,8 +26,8 @@ from .initial import init
 from .live_steps import Sensor, Step
 from .online import UpdateInfo, as_info, predict
 from .options import AnyModel, Gate, Options
-from .passes import warn_of_doubts
 from .prepare import open_state, prepare
+from .report import warn_of_doubts
 from .smoother import smoothed_state
 from .state import State, as_state, belief_of
 from .status import FilterError, advice_for

@@ -37,8 +37,8 @@ from .covariances import assemble, formed
 from .initial import begun
 from .job import Data, Job, Setup, unpack
 from .options import AnyModel, Gate, Options
-from .passes import warn_of_doubts
 from .prepare import open_state, prepare, reads_time, refuse_uncountable
+from .report import warn_of_doubts
 from .state import State, as_state
 from .steps import next_interval, type_of
 from .sweep import sweep

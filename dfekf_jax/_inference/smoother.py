@@ -26,10 +26,11 @@ from .._linalg.sample_covariance import SampleCovariance
 from .._method.forms import Cholesky
 from .._model.switching import modes_of
 from .covariances import assemble, formed, view
+from .history import Summary
 from .job import Data, Job, Setup
 from .options import AnyModel, Keywords, Models, Options, as_options
-from .passes import Summary, report
 from .prepare import prepare, reads_counts
+from .report import report
 from .smoothers.gaussian import sample_gaussian, smooth_gaussian
 from .smoothers.members import Neighbours, neighbours_for, sample_members, smooth_members
 from .smoothers.modes import smooth_modes

@@ -10,14 +10,38 @@ from jaxtyping import Array, PyTree
 from .._compile.loop import loop
 from .._compile.tracing import vary_like
 from .._data.status import Codes, first_failure
-from .._data.timeline import Interval, Kind, Row, at_readings, take
+from .._data.timeline import Interval, Kind, Row, at_readings, count_readings, pick, take
 from .._estimators.protocol import Belief, Estimator, Gaussian, Reading, Record
+from .._estimators.replayed import Replayed
 from .._linalg.arrays import Flags
 from .._method.control import Controller, Step
 from .._method.substep import Substep
+from .._model.system import System
 from .._runtime.masking import only_where, select, where
 from .._runtime.packing import packing
+from .history import History, Summary, as_history
+from .job import Data, Setup, unpack
 from .mesh import MAX_SUBSTEPS, Mesh
+
+
+def forward(setup: Setup, data: Data) -> History:
+    """Predict and update at every time. Compiled code drops whatever its caller does not use."""
+    system, prior, rows = unpack(setup, data)
+    estimator: PyTree = setup.estimator(system, data.indices)
+    readings: PyTree = readings_of(data, rows, system)
+    if data.known is not None:
+        estimator, readings = Replayed(estimator), (data.known, data.unread)
+    final, records, substeps = sweep(estimator, prior, rows, readings, setup.mesh)
+    return as_history(setup, rows, estimator.kept(final, pick(rows.end, -1)), records, substeps)
+
+
+def summary_of(setup: Setup, data: Data) -> Summary:
+    return forward(setup, data).summary
+
+
+def readings_of(data: Data, rows: Row, system: System) -> Array:
+    shape = count_readings(rows), system.m, 1
+    return jnp.full(shape, jnp.nan, system.dtype) if data.ys is None else jnp.asarray(data.ys)
 
 
 def sweep(

@@ -14,10 +14,11 @@ from .._data.arrays import Number, Numbers, as_floats
 from .._data.clock import Times
 from .._data.series import pad_readings
 from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
+from .._inference.history import Summary
 from .._inference.job import Data, Job, Setup
 from .._inference.options import Keywords
-from .._inference.passes import Summary, forward
 from .._inference.status import raise_on_failure
+from .._inference.sweep import forward
 from .._linalg.arrays import epsilon
 from .._method.transforms import DerivativeFree, default_alpha
 from .._model.model import Model

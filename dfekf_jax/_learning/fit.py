@@ -17,7 +17,7 @@ from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD
 from .._inference.job import Job
 from .._inference.options import Keywords, Models
-from .._inference.passes import report, warn_if_astray, warn_of_doubts, warn_of_rounding
+from .._inference.report import report, warn_if_astray, warn_of_doubts, warn_of_rounding
 from .._runtime.limits import check_memory
 from .._runtime.progress import progress_bar
 from .checks import check_innovations, check_mesh

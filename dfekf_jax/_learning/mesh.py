@@ -12,11 +12,12 @@ from .._compile.tracing import replaced
 from .._data.arrays import Numbers, as_count, as_positive
 from .._data.clock import Times
 from .._estimators.method import DEFAULT_METHOD, Method, require_gaussian
+from .._inference.history import Summary
 from .._inference.job import Data, Setup
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.options import Keywords
-from .._inference.passes import Summary, forward
 from .._inference.status import raise_on_failure
+from .._inference.sweep import forward
 from .._linalg.arrays import negligible
 from .._model.model import Model
 from .problem import job_for

@@ -17,12 +17,13 @@ from .._data.series import Schedule, is_batch
 from .._estimators.base import BaseMethod
 from .._estimators.method import Method, require_gaussian
 from .._estimators.sampling.methods import Sampler
+from .._inference.history import History, Summary
 from .._inference.job import Data, Job, Setup, unpack
 from .._inference.mesh import Mesh
 from .._inference.models import shared_model
 from .._inference.options import AnyModel, Models, as_options
-from .._inference.passes import History, Summary, forward
 from .._inference.prepare import prepare
+from .._inference.sweep import forward
 from .._linalg.arrays import diagonal
 from .._model.closures import is_plain, opened
 from .._runtime.blocks import some_runs

@@ -11,9 +11,10 @@ from .._model.system import System
 from .._runtime.masking import where
 from .blind_spots import with_rate_limit, with_swings
 from .errors import widening_for
-from .forced import slope_and_rounding
+from .moment_error import slope_and_rounding
+from .runge_kutta import flow_with_error
 from .substep import Error, Substep
-from .tableaus import FIFTH_ORDER, flow_with_error
+from .tableaus import FIFTH_ORDER
 
 # How many roots of a step's variance its two draws of noise can add up to.
 _FARTHEST = 8

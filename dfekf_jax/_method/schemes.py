@@ -1,8 +1,8 @@
-"""Schemes: which substeps, each a flow and then noise columns, cross an interval."""
+"""The base of the schemes, and the paper's two. A substep is a flow and then noise columns."""
 
 import functools
 import math
-from typing import ClassVar, Literal, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile.tracing import replaced
-from .._data.arrays import as_choice, as_count, as_positive
+from .._data.arrays import as_count, as_positive
 from .._data.clock import HostFloat
 from .._data.status import Status
 from .._data.timeline import Interval, TimeAndInput
@@ -20,10 +20,8 @@ from .._model.points import Points, at_points
 from .._model.system import System
 from .._runtime.masking import where
 from .._runtime.module import Module
-from .forced import forced_step
 from .ito import l0
 from .substep import Change, Error, SigmaPoints, Substep
-from .tableaus import CLASSICAL, FIFTH_ORDER, flow
 from .transforms import directional_derivatives
 
 Count = TypeVar("Count", int, np.ndarray, Array)
@@ -190,79 +188,3 @@ class ItoTaylor(Scheme):
         g = system.diffusion(now, before)
         _, lf = directional_derivatives(lambda x: system.slopes(now, x), before, g)
         return substep.noise_scale * beside(g + step / 2 * lf, step / math.sqrt(12) * lf)
-
-
-class RungeKutta(Scheme):
-    """Runge-Kutta steps on the sample points. It never differentiates the drift.
-
-    With `tol`, each run chooses its own steps. Without, the mesh is fixed, and the noise integral
-    is taken by Simpson's rule, for which a single step is taken as two halves. Either way the mean
-    is of fifth order at least, and the covariance of fourth.
-
-    Args:
-        substeps: Steps in each interval: 16 by default, and beside `tol` the fewest.
-        max_step: Instead of `substeps`: the longest step. Each interval is cut into equal ones.
-        max_substeps: The most steps in one interval. Under `tol` the default is 50,000. A fixed
-            `max_step` needs it when times are traced.
-        quadrature: `"end"` takes classical fourth-order steps and adds each one's noise at its end,
-            as a discrete-time filter does. That is cheaper, but of first order in the noise.
-        tol: The error to aim for in the mean and the covariance, in standard deviations.
-    """
-
-    tol: float | None = None
-    quadrature: Literal["simpson", "end"] = eqx.field(static=True, default="simpson")
-
-    order: ClassVar[int] = 4
-    splits_noise: ClassVar[bool] = True
-    scales_diffusion: ClassVar[bool] = True
-    _default_substeps: ClassVar[int] = 16
-
-    def __init__(
-        self,
-        substeps: int | None = None,
-        *,
-        max_step: float | None = None,
-        max_substeps: int | None = None,
-        quadrature: Literal["simpson", "end"] = "simpson",
-        tol: float | None = None,
-    ) -> None:
-        self._set_mesh(substeps, max_step, max_substeps, tol)
-        self.quadrature = as_choice("quadrature", quadrature, ("simpson", "end"))
-        if tol is not None and quadrature == "end":
-            raise ValueError('`quadrature="end"` is for a fixed mesh, so it cannot have `tol`.')
-
-    def total_substeps(self, substeps: Count) -> Count:
-        return substeps if self.quadrature == "end" else substeps + (substeps > 0) + (substeps == 1)
-
-    def substep(self, interval: Interval, index: Array) -> Substep:
-        """Substep `j` flows to node `j`, so the first only adds the noise at the start."""
-        if self.quadrature == "end":
-            return super().substep(interval, index)
-        last = jnp.maximum(interval.substeps, 2)
-        step = interval.length / last
-        # Simpson's panels reach up to `joint`. An odd count ends with three steps of the 3/8 rule.
-        joint = last - 3 * (last % 2)
-        inner = (index > 0).astype(int) + (index < joint)
-        simpson = where(index <= joint, 8 * inner * (1 + index % 2), 0)
-        tail = where((index == joint) | (index == last), 9, 27)
-        weight = simpson + where((joint < last) & (joint <= index) & (index <= last), tail, 0)
-        flowing = (index > 0) & (index <= last)
-        elapsed = jnp.clip(index - 1, 0, last) * step
-        scale = safe_sqrt(weight * step / 24)
-        return Substep(interval, index, elapsed, where(flowing, step, 0), scale)
-
-    def step(
-        self, system: System, substep: Substep, sigma: SigmaPoints
-    ) -> tuple[Change, Error | None]:
-        if self.tol is None:
-            return super().step(system, substep, sigma)
-        return forced_step(system, substep, sigma, self.tol)
-
-    def increment(self, system: System, substep: Substep, x: Points) -> Points:
-        tableau = CLASSICAL if self.quadrature == "end" else FIFTH_ORDER.tableau
-        return flow(
-            tableau, lambda node, x: system.drift(substep.seen_by(system, node), x), substep.step, x
-        )[0]
-
-    def noise(self, system: System, substep: Substep, before: Vector, after: Vector) -> Matrix:
-        return substep.noise_scale * system.diffusion(substep.seen_by(system, 1), after)

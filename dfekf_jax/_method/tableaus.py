@@ -1,13 +1,8 @@
-"""Explicit Runge-Kutta formulas, and the flow that one of them gives."""
+"""The coefficients of explicit Runge-Kutta formulas."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxtyping import Array
-
-from .._model.points import Points
-
-Field = Callable[[float, Points], Points]  # the slope at a fraction of the step
 Weights = tuple[float, ...]
 # For each slope after the first, its node and its weights on those before it; then the step's own.
 Tableau = Sequence[tuple[float, Weights]]
@@ -88,22 +83,3 @@ EIGHTH_ORDER = EmbeddedPair(
     reach=(2.0, 4.5),
 )
 # fmt: on
-
-
-def flow(tableau: Tableau, field: Field, step: Array, x: Points) -> tuple[Points, list[Points]]:
-    """The increment, and the slopes that went into it."""
-    slopes, step = [field(0, x)], x.spread(step)
-    *rows, (_, final) = tableau
-    for node, weights in rows:
-        slopes.append(field(node, Points.sum(slopes, weights, step, start=x)))
-    return Points.sum(slopes, final, step), slopes
-
-
-def flow_with_error(
-    pair: EmbeddedPair, field: Field, step: Array, x: Points
-) -> tuple[Points, Points, list[Points]]:
-    """The increment, its error, and the slopes from the step's start to its end."""
-    increment, slopes = flow(pair.tableau, field, step, x)
-    if len(pair.error) > len(slopes):
-        slopes.append(field(1, x + increment))
-    return increment, Points.sum(slopes, pair.error, x.spread(step)), slopes

@@ -16,8 +16,8 @@ from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD, Method, check_method
 from .._inference.job import Job
 from .._inference.options import AnyModel, Gate, Options
-from .._inference.passes import warn_of_doubts, warn_of_rounding
 from .._inference.prepare import prepare
+from .._inference.report import warn_of_doubts, warn_of_rounding
 from .._method.schemes import Scheme
 from .._model.model import check_model
 from .._model.switching import modes_of

@@ -11,7 +11,7 @@ from .._compile.tracing import replaced
 from .._estimators.base import BaseMethod
 from .._estimators.method import DEFAULT_METHOD, Method
 from .._inference.job import Job
-from .._method.schemes import RungeKutta
+from .._method.runge_kutta import RungeKutta
 from .._runtime.files import FilePath
 from . import identity, processes, storage
 from .probes import Probes

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._inference.job import Data, Setup
-from .._inference.passes import forward
+from .._inference.sweep import forward
 from .._linalg.arrays import diagonal, matvec, transpose
 from .._linalg.sample_covariance import SampleCovariance
 from .._linalg.triangular import factorise

@@ -15,7 +15,8 @@ from .._inference.job import Data, Setup, unpack
 from .._inference.mesh import MAX_SUBSTEPS
 from .._inference.options import AnyModel, Options
 from .._inference.prepare import prepare
-from .._method.schemes import RungeKutta, Scheme
+from .._method.runge_kutta import RungeKutta
+from .._method.schemes import Scheme
 from .._method.transforms import DerivativeFree, Jacobian
 from .bound import find_bound, ruled_out
 from .probes import nudge

@@ -12,7 +12,8 @@ from pathlib import Path
 import jax
 
 from .._estimators.method import Method
-from .._method.schemes import EulerMaruyama, ItoTaylor, RungeKutta
+from .._method.runge_kutta import RungeKutta
+from .._method.schemes import EulerMaruyama, ItoTaylor
 from .._study.monte_carlo import monte_carlo
 from .._study.study import Study
 from . import _report

@@ -7,8 +7,18 @@ import collections
 import math
 
 from . import views
-from .graph import Map, Node, Reduce, Region, Statement, Tensor, forget_reads, is_static, reads_of
-from .graph import statements_in
+from .graph import (
+    Map,
+    Node,
+    Reduce,
+    Region,
+    Statement,
+    Tensor,
+    forget_reads,
+    is_static,
+    reads_of,
+    statements_in,
+)
 
 _LEAST_ELEMENTS, _MOST_SLICES = 128, 8
 # Where slices overlap, these cost less to do twice than to store and load.

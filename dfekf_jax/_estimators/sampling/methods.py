@@ -22,7 +22,8 @@ from ..._data.arrays import (
 )
 from ..._data.status import Status, first_failure
 from ..._method.forms import Cholesky, Form
-from ..._method.schemes import DEFAULT_TOL, RungeKutta, Scheme
+from ..._method.runge_kutta import RungeKutta
+from ..._method.schemes import DEFAULT_TOL, Scheme
 from ..._method.transforms import Jacobian, Transform
 from ..._model.covariance import entries
 from ..._model.maps import Maps

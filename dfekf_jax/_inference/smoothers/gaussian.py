@@ -28,8 +28,8 @@ from ..._linalg.arrays import (
 from ..._method.forms import Cholesky
 from ..._model.maps import Maps
 from ..._model.system import System
+from ..history import Summary
 from ..job import Data, Setup, unpack
-from ..passes import Summary
 from .passes import Pass, first_pass, later_passes
 from .smoothed import Smoothed
 

@@ -27,8 +27,9 @@ from ..._linalg.arrays import Flags
 from ..._linalg.singular import pseudo_inverse
 from ..._linalg.triangular import cholesky, invert_lower
 from ..._runtime.masking import where
+from ..history import History
 from ..job import Data, Setup, unpack
-from ..passes import History, forward
+from ..sweep import forward
 from .smoothed import Smoothed
 
 States = Float[Array, "n members"]

@@ -20,8 +20,7 @@ from ..._linalg.triangular import triangularise
 from ..._method.forms import Cholesky
 from ..._runtime.masking import where
 from ..job import Data, Setup, unpack
-from ..passes import forward
-from ..sweep import sweep
+from ..sweep import forward, sweep
 from .gaussian import before_last, describer
 from .passes import step_back
 from .smoothed import Smoothed

@@ -19,9 +19,9 @@ from ..._linalg.arrays import Flags, Matrix, Vector, beside, matmul, matvec
 from ..._linalg.triangular import triangularise
 from ..._method.forms import Cholesky
 from ..._runtime.masking import select, where
+from ..history import History, Summary, as_history
 from ..job import Data, Setup, unpack
-from ..passes import History, Summary, as_history, forward, readings_of
-from ..sweep import sweep
+from ..sweep import forward, readings_of, sweep
 
 # A pass takes its whole step if the secant rule asks for at least this share of it.
 _NEARLY_WHOLE = 0.7

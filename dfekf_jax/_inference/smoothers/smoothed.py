@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, PyTree
 
 from ..._estimators.protocol import Gaussian
-from ..passes import Summary
+from ..history import Summary
 
 
 class Smoothed(NamedTuple):

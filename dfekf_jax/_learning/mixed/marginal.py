@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, PyTree
 from ..._compile.forward import value_and_jacobian
 from ..._data.arrays import Number
 from ..._inference.job import Data, Job, Setup
-from ..._inference.passes import forward
+from ..._inference.sweep import forward
 from ..._linalg.arrays import diagonal, gram, identity, transpose
 from ..._linalg.triangular import cholesky, invert_lower
 from ..problem import Details, Share, details_of, on_mesh_of
