@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._compile.settings import library_settings
+from .._runtime.devices import on_cpu
 from .._runtime.masking import where
 from .kernels import MAX_ROWS, is_small
 
@@ -82,7 +83,11 @@ def squared_lengths(a: Matrix) -> Vector:
 
 def largest(a: Array) -> Array:
     """The greatest entry in each run, or for flags whether any holds."""
-    return functools.reduce(lax.max, jnp.unstack(a)) if len(a) <= MAX_ROWS else a.max(axis=0)
+    return (
+        functools.reduce(lax.max, jnp.unstack(a))
+        if len(a) <= MAX_ROWS and not on_cpu()
+        else a.max(axis=0)
+    )
 
 
 def weighted_variances(cov: Matrix, a: Matrix) -> Vector:

@@ -5,8 +5,9 @@ pass handles a *tile* of positions, whose partial results stay in registers.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -127,18 +128,31 @@ class _Nest:
             return totals
 
         initial = [self._identity(s) for _ in tile for s in self.reductions]
-        totals = iter(self._sweep(self.reduced, tile, accumulate, initial))
-        for point in tile:
-            for s in self.reductions:
-                total = next(totals)
-                while self.vector.axis in self.reduced and total.lanes > 1:
-                    half = total.lanes // 2
-                    halves = [total.shuffle(range(start, start + half)) for start in (0, half)]
-                    total = elementwise.apply(s.op, halves, total.dtype, half)
+        totals = self._sweep(self.reduced, tile, accumulate, initial)
+        for k, s in enumerate(self.reductions):
+            for point, total in self._finished(s, tile, totals[k :: len(self.reductions)]):
                 total = elementwise.convert(total, s.dtype) if total.dtype != s.dtype else total
                 for place in (point, self._mirrored(point)) if self.is_symmetric else (point,):
                     self.memory.store(writes_of(s)[0], place, _no_offsets, total)
         return []
+
+    def _finished(
+        self, s: Reduce, tile: Points, totals: list[Value]
+    ) -> Iterator[tuple[Point, Value]]:
+        """A reduction's results. Those that are taken across lanes come together in vectors."""
+        if self.vector.axis not in self.reduced:
+            yield from zip(tile, totals, strict=True)
+            return
+        axis = self.kept[-1] if self.kept and not self.is_symmetric else None
+        most = 1 if axis is None else self.vector.lanes
+        for _, pairs in itertools.groupby(
+            zip(tile, totals, strict=True),
+            lambda pair: [place for a, place in pair[0].positions.items() if a != axis],
+        ):
+            points, vectors = zip(*pairs, strict=True)
+            for first in range(0, len(points), most):
+                total = _across_lanes(s.op, part := vectors[first : first + most])
+                yield Point(points[first].positions, Vector(axis, total.lanes), len(part)), total
 
     def _identity(self, s: Reduce) -> Value:
         terms, dtype = math.prod(self.group.space[axis] for axis in s.axes), s.dtype
@@ -190,6 +204,28 @@ class _Nest:
                     term = is_active.select(term, self._identity(s))
                 new.append(apply(s.op, total.dtype, total, term))
         return new
+
+
+def _across_lanes(op: str, vectors: Sequence[Value]) -> Value:
+    """A vector whose lane k combines all the lanes of the kth of these. Further lanes are idle.
+
+    Each round halves the lanes that a result takes, and puts twice as many results in a vector.
+    """
+    width = vectors[0].lanes
+    while width > 1:
+        width //= 2
+        lanes = vectors[0].lanes * min(len(vectors), 2)
+        low = [k for k in range(lanes) if k % (2 * width) < width]
+        vectors = [
+            elementwise.apply(
+                op,
+                [a.shuffle([k + shift for k in low], b) for shift in (0, width)],
+                a.dtype,
+                len(low),
+            )
+            for a, b in itertools.zip_longest(vectors[::2], vectors[1::2])
+        ]
+    return vectors[0]
 
 
 def _no_offsets(x: Tensor) -> Value:

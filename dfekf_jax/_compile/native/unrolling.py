@@ -48,12 +48,16 @@ def _passes(group: Group, vector: Vector) -> list[float]:
 
 
 def _tile(group: Group, passes: list[float], layout: Layout) -> Tile:
-    (kept, reduced), tile = loop_order(group, layout.vectors[group]), [1] * len(passes)
+    vector = layout.vectors[group]
+    (kept, reduced), tile = loop_order(group, vector), [1] * len(passes)
     rows = [axis for axis in kept if 1 < passes[axis] < math.inf]
     is_chain = math.prod(passes[axis] for axis in reduced) >= _CHAIN
     if reduced and _LARGE <= math.prod(passes) < math.inf:
         return _with_fewest_loads(group, kept, passes)
-    if is_chain and rows and 2 * len(group.statements) <= _UNROLLED:
+    if vector.axis in reduced and kept[-1:] == rows[-1:] != [] and not is_chain:
+        # Sums across lanes share their instructions, if a vector's worth are taken together.
+        tile[rows[-1]] = int(min(passes[rows[-1]], vector.lanes))
+    elif is_chain and rows and 2 * len(group.statements) <= _UNROLLED:
         tile[rows[-1]] = math.ceil(passes[rows[-1]] / math.ceil(passes[rows[-1]] / _CHAINS))
     else:
         budget = max(_UNROLLED // len(group.statements), 1)
