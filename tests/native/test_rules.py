@@ -106,6 +106,48 @@ def test_rolled_rows_are_not_copied():
     assert source_of(lambda a: [jnp.roll(*a, 2, 0) * a[0]], x).needs.arena_bytes < 1.1 * x.nbytes
 
 
+@pytest.mark.parametrize("shape", [(7, 23), (3, 5, 11), (130, 1)])
+def test_arrays_that_are_read_only_in_slices(shape):
+    def sliced(arrays):
+        (x,) = arrays
+        apart, overlapping, both = jnp.exp(x) / (1 + x * x), 3 * x - x[::-1], jnp.sin(x)
+        return [
+            apart[1:] - apart[:1],
+            (overlapping[1:] * overlapping[:-1]).sum(axis=0),
+            both[:2].max(axis=-1),
+            both.T,
+        ]
+
+    x = normal(*shape)
+    for target in narrower_targets():
+        assert_same(run_guarded(sliced, [x], target), sliced([x]), 1e-14)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_multiple_of_a_concatenation(axis):
+    def scaled(arrays):
+        x, factor = arrays
+        joined = jnp.concatenate([x, -x, jnp.zeros_like(x)], axis)
+        return [factor * joined, joined.T * factor, joined[1:] * factor, joined * jnp.inf]
+
+    arrays = [normal(5, 9), np.array(-2.5)]
+    for target in narrower_targets():
+        assert_same(run_guarded(scaled, arrays, target), scaled(arrays), 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("shape", [(2, 3), (3, 8), (7, 7), (9, 15), (17, 16), (3, 5, 13)])
+def test_reductions_of_many_short_rows(shape, dtype):
+    def reductions(arrays):
+        (x,) = arrays
+        return [(x * x).sum(-1), x.max(-1), x.min(-1), (x > 1).any(-1), (x > 0).sum(-1)]
+
+    x = normal(*shape, dtype=dtype)
+    x[1, ..., -1] = np.nan
+    for target in narrower_targets():
+        assert_same(run_guarded(reductions, [x], target), reductions([x]), 8 * np.finfo(dtype).eps)
+
+
 def test_a_long_program_is_compiled_in_parts_that_share_its_values():
     def long(arrays):
         def one(carry, row):
