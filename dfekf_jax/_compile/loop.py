@@ -3,7 +3,8 @@
 Each turn first chooses a *move*, such as a step size, and then takes it. Under differentiation the
 moves are constants, and a turn that took none is left out. Reverse mode keeps a few dozen
 checkpoints, and takes the moves between them again, so it costs nothing for turns that never come.
-A loop of one move, the usual case with dense readings, remembers it and takes no turn again.
+It starts at the turn that took the first move, and remembers the last move. So a loop of one move,
+the usual case with dense readings, takes no turn again.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .buffers import buffer_from
 from .forward import forward_only
 from .operation import Arrays, Operation, Tangents, linear, with_changes
 from .tracing import hoist, vary_like
@@ -91,6 +93,10 @@ def _floats(arrays: Arrays) -> dict[int, Array]:
     return {i: array for i, array in enumerate(arrays) if _is_float(array)}
 
 
+def _select(flag: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
 # What varies under differentiation: some of the parameters and the state's floats, by position.
 _Varying = tuple[dict[int, Array], dict[int, Array]]
 
@@ -105,7 +111,10 @@ class _Loop:
     limit: int
 
     def run(self, inputs: _Inputs, counted: bool = False) -> Arrays:
-        """The last control and state, and if they are `counted`, the leaves of `_Inputs.moves`."""
+        """The last control and state.
+
+        If the moves are `counted`, there follow the control of the first, their count and the last.
+        """
         arrays, structure = jax.tree.flatten(inputs)
 
         def forwards(arrays: Arrays) -> Arrays:
@@ -115,20 +124,19 @@ class _Loop:
                 control, state, move, moved = self.turn(x, *carry[:2])
                 if not counted:
                     return control, state, None
-                count, last = carry[2]
-                last = [jnp.where(moved, new, old) for new, old in zip(move, last, strict=True)]
-                return control, state, (count + moved, last)
+                first, count, last = carry[2]
+                first, last = _select(count == 0, carry[0], first), _select(moved, move, last)
+                return control, state, (first, count + moved, last)
 
-            moves = vary_like((jnp.int32(0), self._no_move(x)), x.state) if counted else None
-            start = x.control, x.state, moves
+            moves = (x.control, jnp.int32(0), self._no_move(x)) if counted else None
+            start = x.control, x.state, vary_like(moves, x.state)
             return jax.tree.leaves(lax.while_loop(lambda c: self.running(c[0]), turn, start))
 
         def jvp(arrays: Arrays, tangents: Tangents) -> tuple[Arrays, Tangents]:
             x, dx = jax.tree.unflatten(structure, arrays), jax.tree.unflatten(structure, tangents)
             results, end = self.run(x, counted=True), len(x.control) + len(x.state)
-            slopes = self.push(
-                x._replace(moves=(results[end], results[end + 1 :])), _varying(x, dx)
-            )
+            first, (count, *last) = results[end:][: len(x.control)], results[end:][len(x.control) :]
+            slopes = self.push(x._replace(control=first, moves=(count, last)), _varying(x, dx))
             results = results if counted else results[:end]
             return results, [slopes.get(i - len(x.control)) for i in range(len(results))]
 
@@ -216,42 +224,38 @@ class _Loop:
             put = lax.dynamic_update_index_in_dim
             return jax.tree.map(lambda a, new: put(a, new, slot_of(p), 0), kept, entry)
 
+        def only_last_is_left(left: Array) -> Array:
+            return eqxi.unvmap_all(left == 1)
+
         def forwards(carry: tuple) -> tuple:
-            p, control, state, kept = carry
+            p, control, state, kept, left = carry
             after, moved_to, move, moved = self.turn(x, control, state)
             kept = keep(kept, p, (control, state, move))
-            return p + eqxi.unvmap_any(moved), after, moved_to, kept
+            return p + eqxi.unvmap_any(moved), after, moved_to, kept, left - moved
 
         def backwards(carry: tuple) -> tuple:
-            first, end, kept, (sums, cotangents) = carry
-            p, _, _, kept = lax.while_loop(
-                lambda c: (c[0] < end) & self.running(c[1]),
+            first, end, kept, left, (sums, cotangents) = carry
+            p, _, state, kept, left = lax.while_loop(
+                lambda c: (c[0] < end) & self.running(c[1]) & ~only_last_is_left(c[4]),
                 forwards,
-                (first + is_single, *recall(kept, first)[:2], kept),
+                (first, *recall(kept, first)[:2], kept, left),
             )
-            p, any_move = jnp.maximum(p - 1, 0), p > 0
-            _, state, move = recall(kept, p)
+            is_last = only_last_is_left(left)
+            p, any_move = jnp.maximum(p - ~is_last, 0), is_last | (p > 0)
+            state, move = _select(is_last, (state, last), recall(kept, p)[1:])
             take = self._take_varying(x, state, move)
             at = {i: x.parameters[i] for i in moving}, _floats(state)
             ((more, earlier),) = jax.vjp(lambda v: _floats(take(v)), at)[1](cotangents)
-            pulled = jax.tree.map(
-                lambda new, old: jnp.where(any_move, new, old),
-                (jax.tree.map(jnp.add, sums, more), earlier),
-                (sums, cotangents),
-            )
+            pulled = jax.tree.map(jnp.add, sums, more), earlier
+            pulled = _select(any_move, pulled, (sums, cotangents))
             stride = jnp.where(level_of(p) > 0, 1 << _DIGIT_BITS * level_of(p), 0)
-            return p - stride, p, kept, pulled
+            return p - stride, p, kept, jnp.zeros_like(left), pulled
 
-        # A single move is kept from the start, so `backwards` begins after it and takes no turn.
         count, last = x.moves
-        is_single, start = eqxi.unvmap_all(count == 1), (x.control, x.state, last)
-        kept = jax.tree.map(lambda a: jnp.broadcast_to(a, (levels * _RADIX, *a.shape)), start)
+        kept = jax.tree.map(lambda a: buffer_from(a, levels * _RADIX), (x.control, x.state, last))
         sums = {i: jnp.zeros_like(x.parameters[i]) for i in moving}
-        end = jnp.where(is_single, jnp.int32(1), jnp.int32(self.limit))
-        first, end, kept = vary_like((jnp.int32(0), end, kept), x.state)
-        return lax.while_loop(
-            lambda c: c[1] > 0, backwards, (first, end, kept, (sums, cotangents))
-        )[3]
+        start = vary_like((jnp.int32(0), jnp.int32(self.limit), kept, count), x.state)
+        return lax.while_loop(lambda c: c[1] > 0, backwards, (*start, (sums, cotangents)))[4]
 
 
 def _varying(x: _Inputs, dx: _Inputs, also: tuple[int, ...] = ()) -> _Varying:
