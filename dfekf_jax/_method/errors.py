@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._linalg.arrays import Flags, Vector, largest, squared_lengths
@@ -57,7 +58,8 @@ class Variances(NamedTuple):
 
 def widening_for(substep: Substep, dtype: np.dtype) -> Array:
     """The tolerance's factor for steps that slide along a discontinuity, and stay rough."""
-    return jnp.left_shift(1, substep.discontinuities // DISCONTINUITIES_TO_DOUBLE).astype(dtype)
+    doublings = lax.div(jnp.int32(substep.discontinuities), np.int32(DISCONTINUITIES_TO_DOUBLE))
+    return jnp.left_shift(1, doublings).astype(dtype)
 
 
 def is_across_jump(

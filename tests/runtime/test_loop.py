@@ -43,11 +43,25 @@ TRANSFORMATIONS = {
 }
 
 
-def test_loops_of_one_move_alone_and_beside_others():
+def test_short_loops_alone_and_beside_others():
     p, ours, exact = jnp.array([0.3, 1.2]), *map(jax.grad, (looped, scanned))
     ours, exact = (jax.jit(jax.vmap(fn, (None, 0))) for fn in (ours, exact))
-    for counts in jnp.array([[2, 2], [2, 1], [2, 3]]):
+    for counts in jnp.array([[2, 2], [2, 1], [2, 3], [3, 4], [5, 5], [0, 5], [26, 26], [27, 27]]):
         close(ours(p, counts), exact(p, counts))
+
+
+def test_a_reverse_pass_need_not_be_batched_as_its_forward_pass_was():
+    p, counts = jnp.array([0.3, 1.2]), jnp.array([0, 2, 3, 4, 5, 26])
+
+    def forward(count):
+        return jax.vjp(lambda p: looped(p, count), p)[1]
+
+    def backward(pull):
+        return pull(1.0)[0]
+
+    exact = jax.vmap(jax.grad(scanned), (None, 0))(p, counts)
+    close(jax.lax.map(backward, jax.vmap(forward)(counts)), exact)
+    close(jax.vmap(backward)(jax.lax.map(forward, counts)), exact)
 
 
 @pytest.mark.slow
