@@ -3,8 +3,9 @@
 Each turn first chooses a *move*, such as a step size, and then takes it. Under differentiation the
 moves are constants, and a turn that took none is left out. Reverse mode keeps a few dozen
 checkpoints, and takes the moves between them again, so it costs nothing for turns that never come.
-It starts at the turn that took the first move, and remembers the last move. So a loop of one move,
-the usual case with dense readings, takes no turn again.
+In step control, a turn is a tried step and a move an accepted one. Reverse mode repeats only the
+tries from the first accepted step to the last but one, as the forward pass has stored the
+controller before the first, and the last step's size. An interval of one step repeats none.
 """
 
 import dataclasses
@@ -111,9 +112,10 @@ class _Loop:
     limit: int
 
     def run(self, inputs: _Inputs, counted: bool = False) -> Arrays:
-        """The last control and state.
+        """The leaves of the final control and state.
 
-        If the moves are `counted`, there follow the control of the first, their count and the last.
+        If `counted`, there follow those of the number of moves, of the last move, and of the
+        control from which the first move was chosen.
         """
         arrays, structure = jax.tree.flatten(inputs)
 
@@ -124,18 +126,18 @@ class _Loop:
                 control, state, move, moved = self.turn(x, *carry[:2])
                 if not counted:
                     return control, state, None
-                first, count, last = carry[2]
+                count, last, first = carry[2]
                 first, last = _select(count == 0, carry[0], first), _select(moved, move, last)
-                return control, state, (first, count + moved, last)
+                return control, state, (count + moved, last, first)
 
-            moves = (x.control, jnp.int32(0), self._no_move(x)) if counted else None
+            moves = (jnp.int32(0), self._no_move(x), x.control) if counted else None
             start = x.control, x.state, vary_like(moves, x.state)
             return jax.tree.leaves(lax.while_loop(lambda c: self.running(c[0]), turn, start))
 
         def jvp(arrays: Arrays, tangents: Tangents) -> tuple[Arrays, Tangents]:
             x, dx = jax.tree.unflatten(structure, arrays), jax.tree.unflatten(structure, tangents)
             results, end = self.run(x, counted=True), len(x.control) + len(x.state)
-            first, (count, *last) = results[end:][: len(x.control)], results[end:][len(x.control) :]
+            (count, *last), first = results[end : -len(x.control)], results[-len(x.control) :]
             slopes = self.push(x._replace(control=first, moves=(count, last)), _varying(x, dx))
             results = results if counted else results[:end]
             return results, [slopes.get(i - len(x.control)) for i in range(len(results))]
@@ -225,6 +227,7 @@ class _Loop:
             return jax.tree.map(lambda a, new: put(a, new, slot_of(p), 0), kept, entry)
 
         def only_last_is_left(left: Array) -> Array:
+            """`left` counts the moves down on the first way forwards. Later it is below one."""
             return eqxi.unvmap_all(left == 1)
 
         def forwards(carry: tuple) -> tuple:
@@ -241,7 +244,7 @@ class _Loop:
                 (first, *recall(kept, first)[:2], kept, left),
             )
             is_last = only_last_is_left(left)
-            p, any_move = jnp.maximum(p - ~is_last, 0), is_last | (p > 0)
+            p, any_move = jnp.where(is_last, p, jnp.maximum(p - 1, 0)), is_last | (p > 0)
             state, move = _select(is_last, (state, last), recall(kept, p)[1:])
             take = self._take_varying(x, state, move)
             at = {i: x.parameters[i] for i in moving}, _floats(state)

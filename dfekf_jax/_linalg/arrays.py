@@ -83,11 +83,9 @@ def squared_lengths(a: Matrix) -> Vector:
 
 def largest(a: Array) -> Array:
     """The greatest entry in each run, or for flags whether any holds."""
-    return (
-        functools.reduce(lax.max, jnp.unstack(a))
-        if len(a) <= MAX_ROWS and not on_cpu()
-        else a.max(axis=0)
-    )
+    if on_cpu() or len(a) > MAX_ROWS:
+        return a.max(axis=0)
+    return functools.reduce(lax.max, jnp.unstack(a))  # a GPU fuses these with their neighbours
 
 
 def weighted_variances(cov: Matrix, a: Matrix) -> Vector:

@@ -22,9 +22,14 @@ def moment_error(
     local: Change,
     tol: float,
 ) -> Error:
-    """The step's error against `tol`, given the embedded formula's estimate of the `local` one.
+    """Each state's local error, and what `tol` standard deviations allow it. See `error_norm`.
 
-    `change` has the first two terms of the noise, and `plain` is the noise were there no drift.
+    Args:
+        change: What the step adds to the mean and to the factor's columns, and the noise columns
+            of the Legendre polynomials of degree 0 and 1.
+        third: Those of degree 2. The variance that they add is taken as the error of the noise.
+        plain: `√h G Q^½`, the noise columns if there were no drift.
+        local: The embedded formula's estimate of the error in `change`.
     """
     mean, found, missing = sigma.mean, Variances.of(sigma, change), squared_lengths(third)
     found = found._replace(added=found.added + missing)

@@ -38,7 +38,7 @@ Operand: TypeAlias = Tensor | float  # a number takes the dtype of the last tens
 
 _PREDICATES = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "is_finite"})
 _MOST_PIECES = 8  # to which a concatenation of concatenations is expanded, to copy each once
-_MOST_SCALED = 3
+_MOST_SCALED = 3  # pieces of a concatenation, each of which then needs its own multiplication
 _LONG_ROW = 32  # elements, which take longer to copy than to find
 
 

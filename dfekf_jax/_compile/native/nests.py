@@ -207,9 +207,10 @@ class _Nest:
 
 
 def _across_lanes(op: str, vectors: Sequence[Value]) -> Value:
-    """A vector whose lane k combines all the lanes of the kth of these. Further lanes are idle.
+    """Horizontal reductions: lane k of the result is `op` over all the lanes of `vectors[k]`.
 
-    Each round halves the lanes that a result takes, and puts twice as many results in a vector.
+    Each round joins two vectors, as [a₀ a₁ a₂ a₃] and [b₀ b₁ b₂ b₃] to [a₀+a₂ a₁+a₃ b₀+b₂ b₁+b₃].
+    Lanes from `len(vectors)` on are arbitrary.
     """
     width = vectors[0].lanes
     while width > 1:

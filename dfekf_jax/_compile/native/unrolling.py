@@ -54,7 +54,7 @@ def _tile(group: Group, passes: list[float], layout: Layout) -> Tile:
     is_chain = math.prod(passes[axis] for axis in reduced) >= _CHAIN
     if reduced and _LARGE <= math.prod(passes) < math.inf:
         return _with_fewest_loads(group, kept, passes)
-    if vector.axis in reduced and kept[-1:] == rows[-1:] != [] and not is_chain:
+    if vector.axis in reduced and rows and rows[-1] == kept[-1] and not is_chain:
         # Sums across lanes share their instructions, if a vector's worth are taken together.
         tile[rows[-1]] = int(min(passes[rows[-1]], vector.lanes))
     elif is_chain and rows and 2 * len(group.statements) <= _UNROLLED:
