@@ -114,7 +114,8 @@ def dates_in(name: str, value: object) -> tuple[np.ndarray, bool | None]:
     if array.dtype == object and any(isinstance(v, datetime.timedelta) for v in array.flat):
         # pandas's durations may have nanoseconds.
         exact = [v.to_timedelta64() if hasattr(v, "to_timedelta64") else v for v in array.flat]
-        durations = [np.timedelta64("NaT" if v is None or v != v else v) for v in exact]
+        gap = np.timedelta64("NaT", "s")
+        durations = [gap if v is None or v != v else np.timedelta64(v) for v in exact]
         return _in_one_unit(durations).reshape(array.shape), None
     if array.dtype == object and any(
         isinstance(v, datetime.date | np.datetime64) or hasattr(v, "start_time") for v in array.flat

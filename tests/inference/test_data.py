@@ -59,6 +59,13 @@ def test_dates(dates):
     close(result.means, dk.filter(spring(), HOURS, YS).means)
 
 
+def test_a_short_run_of_durations_is_padded_with_none():
+    hour, model = dt.timedelta(hours=1), spring(time_unit="h")
+    ys = [[YS[0], YS[1]], [YS[2], None]]
+    found = dk.filter_batch(model, [[hour, 3 * hour], [2 * hour, None]], ys)
+    close(found.means, dk.filter_batch(model, [[1, 3], [2, np.nan]], ys).means)
+
+
 def test_a_state_carries_the_origin_of_its_dates():
     model = spring(t0=dt.datetime(2021, 10, 30, 22, tzinfo=dt.UTC), time_unit="h")
     expected = dk.filter(spring(), HOURS + 1, YS)

@@ -95,7 +95,7 @@ def run(model=None, times=TIMES, ys=YS, method=dk.Method(), **options):  # noqa:
     return dk.filter(model or spring(), times, ys, method, **options)
 
 
-DAYS = np.datetime64("2020-01-01") + np.arange(6)
+DAYS = np.datetime64("2020-01-01") + np.arange(6).astype("timedelta64[D]")
 ERRORS = {
     r"`initial_cov` must be symmetric": lambda: spring(cov=[[1e-30, 1e-31], [0, 1e-30]]),
     r"`observation_cov` must be positive semidefinite.*eigenvalue": lambda: spring(

@@ -38,7 +38,7 @@ def test_a_saved_state_resumes(form, tmp_path):
 
 
 def test_a_batch_and_a_state_that_has_no_time(tmp_path):
-    days = np.datetime64("2026-01-01") + np.array([[0, 1], [5, 9]])
+    days = np.datetime64("2026-01-01") + np.array([[0, 1], [5, 9]], "timedelta64[D]")
     batch = dk.filter_batch(base(t0=None, time_unit="D"), days, [[1, 2], [3, np.inf]]).final
     for state in batch, dk.init(base(t0=None)):
         state.save(tmp_path / "state.npz")

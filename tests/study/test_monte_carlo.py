@@ -147,7 +147,7 @@ def test_diagnostics_of_one_run():
     close(top, np.max(result.means[:, 0] + 1.959964 * np.sqrt(result.covs[:, 0, 0])), rtol=1e-6)
     with pytest.raises(ValueError, match=r"`ys` has 2 components.*`component=`"):
         dk.plot.estimate(times, result, ys=np.tile(ys, 2))
-    dates = np.datetime64("2026-05-01T09:00") + np.arange(len(times))
+    dates = np.datetime64("2026-05-01T09:00") + np.arange(len(times)).astype("timedelta64[m]")
     ax = dk.plot.estimate(dates, result)
     ax.figure.canvas.draw()
     boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
