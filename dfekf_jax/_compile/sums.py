@@ -66,14 +66,20 @@ def _written_out(
     x: _Operands[T],
     weights: Sequence[T | float],
 ) -> list[T]:
-    results = []
-    for start, *terms in x.components():
-        parts = [multiply(k, w) for k, w in zip(terms, weights, strict=True) if k is not None]
-        parts = parts and [functools.reduce(add, parts)]
-        parts = parts if x.scale is None else [multiply(total, x.scale) for total in parts]
-        if parts := parts if start is None else [start, *parts]:
-            results.append(functools.reduce(add, parts))
-    return results
+    """Term by term, so that the components' sums go on side by side and share each weight."""
+
+    def plus(a: T | None, b: T | None) -> T | None:
+        return b if a is None else a if b is None else add(a, b)
+
+    def times(a: T | None, factor: T | float | None) -> T | None:
+        return a if a is None or factor is None else multiply(a, factor)
+
+    totals: list[T | None] = [None] * len(x.terms[0])
+    for term, weight in zip(x.terms, weights, strict=True):
+        totals = [plus(total, times(k, weight)) for total, k in zip(totals, term, strict=True)]
+    pairs = zip(x.start or [None] * len(totals), totals, strict=True)
+    results = (plus(start, times(total, x.scale)) for start, total in pairs)
+    return [result for result in results if result is not None]
 
 
 def _evaluate(*leaves: Array, structure: PyTreeDef, weights: Weights) -> Arrays:

@@ -250,6 +250,11 @@ class Function:
         self.declare(name, result, [argument.type for argument in arguments])
         return self.value(f"call {result} @{name}({', '.join(map(str, arguments))})", dtype, lanes)
 
+    def keep_order(self) -> None:
+        """A label, which LLVM's scheduler moves no instruction across. It takes no code."""
+        self.declare("llvm.codeview.annotation", "void", ["metadata"])
+        self.do("call void @llvm.codeview.annotation(metadata !{})")
+
     def start(self, block: str) -> None:
         self.block = block
         self._lines.append(f"{block}:")

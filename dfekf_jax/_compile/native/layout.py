@@ -95,9 +95,14 @@ class Layout:
         most = self._bytes // max((d.itemsize for d in dtypes if d.kind == "f"), default=4)
         # An elementary function is a long chain of dependent instructions, so it takes two at once.
         has_chain = any(isinstance(s, Map) and s.op in VECTOR_FUNCTIONS for s in group.statements)
-        double = min(2 * most, MOST_LANES) if has_chain else most
+        double = min(2 * most, MOST_LANES)
+
+        def lanes(size: int) -> int:
+            """Two of the machine's vectors count as one where they are all of an axis."""
+            return double if size == double or (has_chain and size >= _LONG) else _lanes(size, most)
+
         choices = [Vector(None, 1)] + [
-            Vector(axis, _lanes(size, double if size >= _LONG else most))
+            Vector(axis, lanes(size))
             for axis, size in reversed(list(enumerate(group.space)))
             if is_static(size) and size and all(_is_distinct(x, axis) for x in group.stores)
         ]

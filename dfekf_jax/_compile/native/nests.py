@@ -21,6 +21,8 @@ from .schedule import Group
 from .unrolling import Tile, is_function, loop_order, needs_loop
 
 _LONG_SUM = 64  # a longer sum of float32 is accumulated in float64
+# With more statements, LLVM would save registers by taking one chain of sums after another.
+_LONG_BODY = 100
 
 Points: TypeAlias = list[Point]
 
@@ -186,6 +188,8 @@ class _Nest:
         for s in self.group.statements:
             if isinstance(s, Map):
                 values[s] = apply(s.op, s.dtype, *map(read, s.operands))
+                if s.op == "add" and len(self.group.statements) > _LONG_BODY:
+                    self.f.keep_order()
                 if s in self.stored:
                     self.memory.store(s.whole(), point, read, values[s])
             elif isinstance(s, Write):
