@@ -107,7 +107,7 @@ def _together(
     remedy = "Use fewer members." if method.members else "Use an Ensemble."
     check_memory(WORKSPACE * n * (method.members or n) * dtype.itemsize, sizes, remedy)
     setup = Setup(model, replaced(method, scheme=scheme), dtype, form, read_gate(gate, model))
-    sources = None if tol is None else tuple(map(active_sources, modes_of(model)))
+    sources = tuple(map(active_sources, modes_of(model)))
     has_steps = find_place(placed) is None and type(method) is Method
     return Checked(setup, sources, placed, Steps() if has_steps else None)
 

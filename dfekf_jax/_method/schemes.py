@@ -117,7 +117,8 @@ class Scheme(Module):
 
         quick = system.n <= _MAX_QUICK_FLOW
         shift, columns = push() if quick else jax.lax.cond((substep.step != 0).any(), push, rest)
-        return Change(shift, columns, self.noise(system, substep, mean, mean + shift)), None
+        noise = self.noise(system, substep, mean, mean + shift)
+        return Change(shift, columns, system.active(noise) if self.scales_diffusion else noise), None
 
     def sample_step(
         self, system: System, substep: Substep, x: Vector
