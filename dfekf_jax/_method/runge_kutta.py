@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._compile.sums import weighted_sum
 from .._compile.tracing import without_derivative
 from .._data.arrays import as_choice
 from .._data.timeline import Interval
@@ -183,24 +182,22 @@ def _under_constant_noise(
     system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
     """The forcing is integrated exactly, so the formula has only the drift to follow."""
-    g = system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
-    offsets = place(beside(sigma.root, g, g))
+    g = substep.noise_scale * system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
+    offsets = place(beside(sigma.root, g, math.sqrt(3) * g))
     kinds = np.repeat(range(3), [sigma.root.shape[1], g.shape[1], g.shape[1]])
     # Points follow the columns in turn, after the mean's own if there is one.
     kinds = kinds[np.arange(-offsets.shape[1], 0) % len(kinds), None]
-    plain, level, tilt = (jnp.asarray(kinds == kind, g.dtype) for kind in range(3))
-
-    level, tilt = level * substep.noise_scale, tilt * (math.sqrt(3) * substep.noise_scale)
     mean, offset = map(Points.of, jnp.broadcast_arrays(sigma.mean[:, None], offsets))
 
-    profiles = [[mean.spread(profile)] for profile in (plain, level, tilt)]
+    def displaced(x: Points, *shares: float) -> Points:
+        """By a share of their offsets, which depends on their kind."""
+        return Points.sum([offset], [1], mean.spread(np.take(shares, kinds)), x)
 
     def field(node: float, x: Points) -> Points:
-        (share,) = weighted_sum(profiles, [1, node, node * (node - 1)])
-        return system.drift(substep.seen_by(system, node), Points.sum([offset], [1], share, x))
+        return system.drift(substep.seen_by(system, node), displaced(x, 1, node, node * (node - 1)))
 
     increment, *error = _flow(pair, substep, field, substep.step, mean)
-    return [Points.sum([offset], [1], mean.spread(level), increment), *error]
+    return [displaced(increment, 0, 1, 0), *error]
 
 
 def _under_varying_noise(
