@@ -66,6 +66,8 @@ def schedule(program: Region, storage: Storage) -> Schedule:
     regions = [program, *(inner for s in statements_in(program) for inner in regions_of(s))]
     steps = {region: _order(region, storage) for region in regions}
     groups = [step for each in steps.values() for step in each if isinstance(step, Group)]
+    for group in groups:
+        group.statements = _with_early_writes(group.statements)
     home = {statement: group for group in groups for statement in group.statements}
     in_memory = set()
     for statement in statements_in(program):
@@ -79,6 +81,17 @@ def schedule(program: Region, storage: Storage) -> Schedule:
         if not isinstance(statement, Map) or statement.op == "copy" or statement in in_memory:
             group.stores += writes_of(statement)
     return steps
+
+
+def _with_early_writes(statements: list[Elementwise]) -> list[Elementwise]:
+    """The pieces of a concatenation are written as they are made, which frees their registers."""
+    places: dict[Node | Write, int] = {s: k for k, s in enumerate(statements)}
+
+    def place(s: Elementwise) -> int:
+        is_piece = isinstance(s, Write) and s.disjoint
+        return places.get(s.value.node, places[s]) if is_piece else places[s]
+
+    return sorted(statements, key=place)
 
 
 def nodes_of(step: Step) -> list[Node]:

@@ -63,9 +63,11 @@ def _operands(reader: Statement) -> tuple[Tensor, ...]:
 
 
 def _is_slice(x: Tensor) -> bool:
-    """Whether it shows a part of its node, with the same axes in the same order."""
-    is_part = len(x.shape) == len(x.indices) and x.shape != x.node.shape and is_static(*x.shape)
-    return is_part and all(i.terms == ((a, 1),) and not i.offsets for a, i in enumerate(x.indices))
+    """Whether it shows a part of its node, with some or all of the same axes in the same order."""
+    terms = [term for index in x.indices for term in index.terms]
+    is_plain = all(len(index.terms) <= 1 and not index.offsets for index in x.indices)
+    is_part = x.shape != x.node.shape and is_static(*x.shape)
+    return is_part and is_plain and terms == [(axis, 1) for axis in range(len(x.shape))]
 
 
 def _on_slice(node: Map, x: Tensor) -> Map:
