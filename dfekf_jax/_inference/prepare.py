@@ -38,7 +38,7 @@ from .state import State, belief_of
 _MIN_SHARE = 4096
 
 
-@library_settings()
+@library_settings(only_promotion=True)
 def prepare(
     model: Models,
     times: Times,

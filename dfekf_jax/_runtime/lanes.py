@@ -98,7 +98,8 @@ def _call(fn: Callable[..., T], how: Native | None, *arguments: object) -> T:
 def _waited_for(call: Callable[[], T]) -> T:
     def wait(_: int) -> T:
         result = call()
-        reraising(jax.block_until_ready, tree_leaves(result)[-1:])  # all are ready together
+        for leaf in tree_leaves(result)[-1:]:  # all are ready together
+            reraising(leaf.block_until_ready)
         return result
 
     return stopping_on_interrupt(wait)
