@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from .operation import Arrays, Function, with_changes
 from .settings import library_settings
 
 Positions: TypeAlias = tuple[int, ...]
+K = TypeVar("K", bound="Kernel")
 
 
 class Conditions(NamedTuple):
@@ -60,6 +61,7 @@ class Kernel:
         lanes: How many calls `vmap` may join into one, to fill the vectors.
         primal: For a derivative, the kernel that it belongs to, whose arguments come first.
         tangent_of: For a tangent, the positions of the primal's arguments and results with one.
+        recomputing: For a cotangent that reads stored arrays, the same without those arguments.
     """
 
     fn: Function
@@ -69,6 +71,7 @@ class Kernel:
     known_results: Sequence[ShapedArray] | None = None
     primal: "Kernel | None" = None
     tangent_of: tuple[Positions, Positions] | None = None
+    recomputing: "Kernel | None" = None
 
     def __post_init__(self) -> None:
         self._derived: dict[Hashable, Kernel] = {}
@@ -140,9 +143,13 @@ class Kernel:
         types = [*self.types, *map(jax.typeof, traced.values())]
         return Kernel(fn, types, self.conditions, self.lanes, closed.out_avals)
 
+    def derived(self, key: Hashable, make: Callable[[], K]) -> K:
+        """Another kernel, which is made once and lives as long as this one."""
+        return cast(K, self._derived.get(key) or self._derived.setdefault(key, make()))
+
     def _derive(self, key: Hashable, fn: Function, **changes: object) -> "Kernel":
-        changed = dataclasses.replace(self, fn=fn, **{"primal": self, "tangent_of": None} | changes)  # type: ignore[arg-type]
-        return self._derived.setdefault(key, changed)
+        fields = {"conditions": self.conditions, "lanes": self.lanes, "primal": self} | changes
+        return self.derived(key, lambda: Kernel(fn, **fields))  # type: ignore[arg-type]
 
     def _of(self, arrays: Arrays, moving: Positions, used: Positions) -> Function:
         """Some of the results, as a function of some of the arguments."""

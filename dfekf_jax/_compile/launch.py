@@ -12,6 +12,7 @@ from typing import TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.interpreters.ad import fallback_linearize_rule, primitive_linearizations
 from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.extend.mlir import ir
@@ -26,6 +27,7 @@ from .native.graph import Tensor, UnsupportedError
 from .native.rules import dtype_of
 from .native.rules.table import Context, rule, translate
 from .operation import Arrays, Axes, Function
+from .residuals import Storing
 
 Mapped: TypeAlias = tuple[bool, ...]  # one for each axis of the grid
 
@@ -96,8 +98,18 @@ def _evaluate(*arrays: Array, launch: Launch) -> Arrays:
         return jax.jit(lambda arrays: launch(arrays))(arrays)
 
 
-def _jvp(primals: Arrays, tangents: list, *, launch: Launch) -> tuple[Arrays, list]:
-    """A second kernel gives the tangents. It repeats the first one's work, and shares no memory.
+def _linearize(is_vjp: bool, is_moving: Sequence[bool], *arrays: Array, launch: Launch) -> tuple:
+    """JAX's own rule, which calls `_jvp`. Only here is it known that a reverse pass will follow."""
+    stores = is_vjp and not launch.grid
+    return fallback_linearize_rule(
+        _primitive, is_vjp, is_moving, *arrays, launch=launch, stores=stores
+    )
+
+
+def _jvp(
+    primals: Arrays, tangents: list, *, launch: Launch, stores: bool = False
+) -> tuple[Arrays, list]:
+    """A second kernel gives the tangents. It repeats the first one's work, unless that `stores` it.
 
     Where reverse mode is ruled out, one kernel gives both.
     """
@@ -110,6 +122,13 @@ def _jvp(primals: Arrays, tangents: list, *, launch: Launch) -> tuple[Arrays, li
     if kernel.conditions.forward_only and moving:
         both = launch.of(kernel.with_tangent(moving, launch.used), mapped)(arguments)
         results, found = both[: len(launch.used)], both[len(launch.used) :]
+    elif stores and used:
+        storing = kernel.derived(("store", moving), lambda: Storing(kernel, moving))
+        kept = all_results(storing.forward)[len(kernel.results) :]
+        both = dataclasses.replace(launch, kernel=storing.forward, used=launch.used + kept)(primals)
+        results, stored = both[: len(launch.used)], both[len(launch.used) :]
+        arguments[len(primals) : len(primals)] = stored
+        found = launch.of(storing.tangent(moving, used), [()] * len(arguments))(arguments)
     else:
         results, found = launch(primals), launch.of(kernel.tangent(moving, used), mapped)(arguments)
     by_position = dict(zip(used, found, strict=True))
@@ -145,6 +164,12 @@ def _vmap(arrays: Arrays, axes: Axes, *, launch: Launch) -> tuple[Arrays, list[i
     """Blocks of members fill the kernel's vectors, and the blocks become an axis of the grid."""
     kernel, is_batched, first = launch.kernel, [a is not None for a in axes], [0] * len(launch.used)
     size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+    if (plain := kernel.recomputing) and plain.primal and kernel.primal:
+        count, end = len(plain.primal.types), len(kernel.primal.types)
+        if any(is_batched[:count]):  # what is stored would grow with the batch
+            arrays, axes, mapped = ([*x[:count], *x[end:]] for x in (arrays, axes, launch.mapped))
+            without = dataclasses.replace(launch, kernel=plain, mapped=tuple(mapped))
+            return _vmap(arrays, axes, launch=without)
     if type(size) is not int or not size or any(any(jax.typeof(a).sharding.spec) for a in arrays):
         backend.fall_back(kernel.conditions.backend, "an empty, symbolic or sharded axis of `vmap`")
         return jax.vmap(launch.in_jax, (list(axes),))(list(arrays)), first
@@ -242,6 +267,7 @@ _primitive.multiple_results = True
 _primitive.def_impl(_evaluate)
 _primitive.def_abstract_eval(_types)
 ad.primitive_jvps[_primitive] = _jvp
+primitive_linearizations[_primitive] = _linearize
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _vmap
 pe.dce_rules[_primitive] = _without_unused

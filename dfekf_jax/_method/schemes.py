@@ -118,7 +118,8 @@ class Scheme(Module):
         quick = system.n <= _MAX_QUICK_FLOW
         shift, columns = push() if quick else jax.lax.cond((substep.step != 0).any(), push, rest)
         noise = self.noise(system, substep, mean, mean + shift)
-        return Change(shift, columns, system.active(noise) if self.scales_diffusion else noise), None
+        noise = system.active(noise) if self.scales_diffusion else noise
+        return Change(shift, columns, noise), None
 
     def sample_step(
         self, system: System, substep: Substep, x: Vector

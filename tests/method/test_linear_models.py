@@ -6,7 +6,7 @@ import pytest
 
 import dfekf_jax as dk
 
-from ..models import close, error_in_deviations, linear
+from ..models import SPRING, TIMES, YS, close, error_in_deviations, linear
 from ..oracle import kalman
 
 pytestmark = pytest.mark.usefixtures("tiny_data")
@@ -85,3 +85,12 @@ def test_gradients_are_within_a_hundredth(method):
         ]
         exact = -np.diff(rises)[:, 0] / [2e-7, 2e-4, 2e-4]
         close(gradient(np.ones(3), parts, times, ys), exact, rtol=0.01, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "error"), [(dk.RungeKutta(32), 1e-5), (dk.EulerMaruyama(4096), 2e-3)]
+)
+def test_a_source_without_noise_on_a_fixed_mesh(scheme, error):
+    parts = SPRING | {"G": np.array([[0, 0.2, 0], [0, 0.6, 0]])}
+    result = dk.filter(linear(**parts), TIMES, YS, dk.Method(scheme=scheme))
+    assert error_in_deviations(result, *kalman.recursive(TIMES, YS, **parts)[:2]) < error

@@ -20,7 +20,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from dfekf_jax._compile.kernel import Conditions, Kernel
 from dfekf_jax._compile.launch import Launch, all_results
-from dfekf_jax._compile.native import builder, ir, machine, parts, unrolling
+from dfekf_jax._compile.native import builder, ir, machine, nests, parts, unrolling
 from dfekf_jax._compile.native.compiler import to_source
 
 from .programs import Program
@@ -105,6 +105,7 @@ def check(seed):
             (unrolling, "_SHARED", 0, 3),
             (parts, "PART_SIZE", 5 + seed % 40, 5),
             (ir, "_SHORT_MODULE", 1000, 5),
+            (nests, "_LONG_BODY", 0, 11),
             (builder, "_LONG_ROW", 1, 7),
         ):
             if seed % period < period // 2:

@@ -198,6 +198,64 @@ def test_transformations_stay_native_and_agree_with_xla(transformed, loads):
         close(found, jax.jit(transformed)(1.5), rtol=1e-6)
 
 
+def controlled(scales):
+    """Two results of a filter under step control."""
+    model = with_drift(lambda t, x, args: scales[0] * jnp.array([x[1], -jnp.sin(x[0])]))
+    result = dk.filter(model, 3 * TIMES, scales[1] * YS, throw=False)
+    return jnp.stack([result.log_likelihood, result.covs[-1, 0, 0] + result.means[1, 1]])
+
+
+def total(scales):
+    return controlled(scales).sum()
+
+
+def differences(fn, x, step=1e-5):
+    return np.stack([(fn(x + h) - fn(x - h)) / (2 * step) for h in step * np.eye(len(x))], -1)
+
+
+SCALES = np.array([1.5, 0.8])
+
+
+def test_the_reverse_pass_serves_every_length(loads):
+    def loss(r, ys):
+        return dk.log_likelihood(spring(R=r * SPRING["R"]), TIMES[: len(ys)], ys)
+
+    jax.value_and_grad(loss)(1.5, YS)
+    count = len(loads)
+    slope = jax.value_and_grad(loss)(1.5, YS[:-2])[1]
+    assert len(loads) == count
+    close(slope, (loss(1.5001, YS[:-2]) - loss(1.4999, YS[:-2])) / 2e-4, rtol=1e-6)
+
+
+def one_pullback_of_a_batch(scales):
+    pullbacks = jax.vmap(lambda s: jax.vjp(total, s)[1])(jnp.stack([2 * scales, scales]))
+    return jax.tree.map(lambda leaf: leaf[1], pullbacks)(1.0)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "gradient",
+    [
+        jax.grad(total),
+        jax.grad(jax.checkpoint(total)),
+        lambda s: jax.jacrev(controlled)(s).sum(axis=0),
+        lambda s: jax.vmap(jax.grad(total))(s * jnp.linspace(2, 1, 11)[:, None])[-1],
+        lambda s: jax.vmap(jax.jacrev(controlled))(jnp.stack([2 * s, s]))[1].sum(axis=0),
+        lambda s: jax.export.export(jax.jit(jax.grad(total)))(s).call(s),
+        one_pullback_of_a_batch,
+    ],
+)
+def test_what_the_forward_pass_stores_follows_any_transformation(gradient, loads):
+    close(gradient(jnp.asarray(SCALES)), differences(total, SCALES), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_what_the_forward_pass_stores_has_derivatives(outer, loads):
+    gradient = jax.jit(jax.grad(total))
+    close(outer(gradient)(SCALES), differences(gradient, SCALES), rtol=1e-5)
+
+
 def test_what_people_write_in_a_model_runs_natively():
     def drift(t, x, args):
         grid = jnp.linspace(-3, 3, 7)

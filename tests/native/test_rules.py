@@ -248,6 +248,27 @@ def test_code_for_arm64_uses_its_vectors():
     assert ".2d" in text
 
 
+def many_sums(arrays):
+    rows = list(arrays[0] + 1)
+    for k in range(40):
+        rows = [row + np.cos(k) / 9 * other for row, other in zip(rows, rows[::-1], strict=True)]
+    return [jnp.stack(rows)]
+
+
+@pytest.mark.parametrize("lanes", [4, 8, 11, 16])
+def test_a_long_nest_on_the_rows_of_an_array(lanes):
+    x = normal(3, 12, lanes, dtype=np.float64)
+    for target in narrower_targets():
+        assert_same(run_guarded(many_sums, [x], target), many_sums([x]), 1e-13)
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin"])
+def test_a_long_nest_compiles_for_arm64(triple):
+    arm = machine.Target(triple, "generic", "+neon")
+    source = source_of(many_sums, normal(3, 12, 8), vector_bytes=arm.vector_bytes)
+    assert "fmla" in machine.assembly(str(source.module), arm)
+
+
 def test_stacks_are_built_in_their_results_in_any_order_of_axes():
     def stacks(arrays):
         ys = lax.scan(lambda total, x: (total + x, total * x), arrays[0][0], arrays[0])[1]

@@ -37,6 +37,7 @@ class Vector(NamedTuple):
 
     axis: int | None
     lanes: int
+    registers: int = 1  # that one vector takes
 
     def width(self, axis: int) -> int:
         return self.lanes if axis == self.axis else 1
@@ -93,16 +94,20 @@ class Layout:
             s.dtype for s in group.statements if isinstance(s, Map)
         ]
         most = self._bytes // max((d.itemsize for d in dtypes if d.kind == "f"), default=4)
-        # An elementary function is a long chain of dependent instructions, so it takes two at once.
         has_chain = any(isinstance(s, Map) and s.op in VECTOR_FUNCTIONS for s in group.statements)
-        double = min(2 * most, MOST_LANES)
 
-        def lanes(size: int) -> int:
-            """Two of the machine's vectors count as one where they are all of an axis."""
-            return double if size == double or (has_chain and size >= _LONG) else _lanes(size, most)
+        def along(axis: int, size: int) -> Vector:
+            """Two registers are one vector where they hold all of an axis, as of a block's runs.
+
+            So they are for an elementary function, whose instructions each wait for the last.
+            """
+            is_double = size == 2 * most or (has_chain and size >= _LONG)
+            if is_double and 2 * most <= MOST_LANES:
+                return Vector(axis, 2 * most, registers=2)
+            return Vector(axis, _lanes(size, most))
 
         choices = [Vector(None, 1)] + [
-            Vector(axis, lanes(size))
+            along(axis, size)
             for axis, size in reversed(list(enumerate(group.space)))
             if is_static(size) and size and all(_is_distinct(x, axis) for x in group.stores)
         ]

@@ -66,8 +66,8 @@ def schedule(program: Region, storage: Storage) -> Schedule:
     regions = [program, *(inner for s in statements_in(program) for inner in regions_of(s))]
     steps = {region: _order(region, storage) for region in regions}
     groups = [step for each in steps.values() for step in each if isinstance(step, Group)]
-    for group in groups:
-        group.statements = _with_early_writes(group.statements)
+    for step in groups:
+        step.statements = _with_early_writes(step.statements)
     home = {statement: group for group in groups for statement in group.statements}
     in_memory = set()
     for statement in statements_in(program):
@@ -88,8 +88,9 @@ def _with_early_writes(statements: list[Elementwise]) -> list[Elementwise]:
     places: dict[Node | Write, int] = {s: k for k, s in enumerate(statements)}
 
     def place(s: Elementwise) -> int:
-        is_piece = isinstance(s, Write) and s.disjoint
-        return places.get(s.value.node, places[s]) if is_piece else places[s]
+        if isinstance(s, Write) and s.disjoint and s.value.node in places:
+            return places[s.value.node]
+        return places[s]
 
     return sorted(statements, key=place)
 

@@ -53,7 +53,7 @@ def _tile(group: Group, passes: list[float], layout: Layout) -> Tile:
     rows = [axis for axis in kept if 1 < passes[axis] < math.inf]
     is_chain = math.prod(passes[axis] for axis in reduced) >= _CHAIN
     if reduced and _LARGE <= math.prod(passes) < math.inf:
-        return _with_fewest_loads(group, kept, passes)
+        return _with_fewest_loads(group, kept, passes, (_TILE[0] // vector.registers, _TILE[1]))
     if vector.axis in reduced and rows and rows[-1] == kept[-1] and not is_chain:
         # Sums across lanes share their instructions, if a vector's worth are taken together.
         tile[rows[-1]] = int(min(passes[rows[-1]], vector.lanes))
@@ -69,7 +69,9 @@ def _tile(group: Group, passes: list[float], layout: Layout) -> Tile:
     return tile
 
 
-def _with_fewest_loads(group: Group, kept: list[int], passes: list[float]) -> Tile:
+def _with_fewest_loads(
+    group: Group, kept: list[int], passes: list[float], sides: tuple[int, int]
+) -> Tile:
     """A tile on two axes. Along an axis on which an operand does not vary, it is loaded once."""
     operands = [x.axes() for x in dict.fromkeys(group.loads)]
 
@@ -81,7 +83,7 @@ def _with_fewest_loads(group: Group, kept: list[int], passes: list[float]) -> Ti
         )
 
     pairs = itertools.permutations(kept[::-1], min(len(kept), 2))
-    choices = [dict(zip(pair, _TILE, strict=False)) for pair in pairs]
+    choices = [dict(zip(pair, sides, strict=False)) for pair in pairs]
     return min(([sizes.get(a, 1) for a in range(len(passes))] for sizes in choices), key=loads)
 
 
