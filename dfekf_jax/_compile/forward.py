@@ -17,6 +17,12 @@ T = TypeVar("T")
 forward_only = jax.make_user_context(False)
 
 
+def without_reverse_mode(fn: Callable[..., T], /, *arguments: PyTree, **keywords: PyTree) -> T:
+    """A call that no transformation is around, which is quicker to trace for knowing that."""
+    with forward_only(True):
+        return fn(*arguments, **keywords)
+
+
 def value_and_jacobian(fn: Callable[[Array], tuple[T, PyTree]], x: Array) -> tuple[T, T, PyTree]:
     """For `fn(x) = (value, rest)`: the value, its derivatives on a new last axis, and the rest."""
 

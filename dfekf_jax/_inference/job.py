@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from .._compile.backend import backend, on_xla
-from .._compile.tracing import HostOrTraced
+from .._compile.forward import without_reverse_mode
+from .._compile.tracing import HostOrTraced, is_eager
 from .._data.clock import HostFloat
 from .._data.labels import Columns
 from .._data.merge import Queries
@@ -193,10 +194,12 @@ class Job(NamedTuple):
 
         Of a batch, only the first `wanted` runs need be computed. Unless `any_length` is false, one
         native kernel serves all lengths: the program must read those from `shape`, not by `len`.
+        A program takes any derivatives of its own in forward mode.
         """
-        bound, data = Partial(program, self.setup, **shared), (self.data, *own)
+        wrappers: list[Callable] = [without_reverse_mode] if is_eager() else []
         if self.data.numbers is not None or self.setup.method.one_run_at_a_time:
-            bound = Partial(_one_by_one, program, self.setup, **shared)
+            wrappers.append(_one_by_one)
+        bound, data = Partial(*wrappers, program, self.setup, **shared), (self.data, *own)
         lengths = data_lengths if any_length else None
         if self.runs is None:
             if self.setup.devices is not None:
