@@ -18,6 +18,7 @@ from .._data.timeline import Interval, TimeAndInput
 from .._linalg.arrays import Matrix, Vector, beside, safe_sqrt
 from .._model.points import Points, at_points
 from .._model.system import System
+from .._runtime.devices import on_cpu
 from .._runtime.masking import where
 from .._runtime.module import Module
 from .ito import l0
@@ -28,7 +29,8 @@ Count = TypeVar("Count", int, np.ndarray, Array)
 
 
 DEFAULT_TOL = 1e-3
-# A substep may only add noise. Up to this many states, its flow costs less than a branch around it.
+# A substep may have no length. Up to this many states, a branch around its flow pays only on a CPU,
+# and only if every interval has such a substep.
 _MAX_QUICK_FLOW = 8
 
 
@@ -115,10 +117,13 @@ class Scheme(Module):
             before = transform.before(root)
             return jnp.zeros_like(mean), jnp.zeros_like(before + mean[:, None])
 
-        quick = system.n <= _MAX_QUICK_FLOW
+        quick = system.n <= _MAX_QUICK_FLOW and not (on_cpu() and self.total_substeps(2) > 2)
         shift, columns = push() if quick else jax.lax.cond((substep.step != 0).any(), push, rest)
-        noise = self.noise(system, substep, mean, mean + shift)
-        noise = system.active(noise) if self.scales_diffusion else noise
+        if self.scales_diffusion and system.constant_g_star is not None:
+            # A column of zeros would only lengthen the QR. A path has a random number for each.
+            noise = substep.noise_scale * system.active_diffusion(substep.interval.start, mean)
+        else:
+            noise = self.noise(system, substep, mean, mean + shift)
         return Change(shift, columns, noise), None
 
     def sample_step(

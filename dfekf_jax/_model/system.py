@@ -113,11 +113,8 @@ class System(Traits):
 
     def active_diffusion(self, now: TimeAndInput, mean: Vector) -> Matrix:
         """`G*` without the columns that are known to be zero."""
-        return self.active(self.diffusion(now, mean))
-
-    def active(self, columns: Matrix) -> Matrix:
-        """Of a multiple of `G*`, the columns that are not known to be zero."""
-        return columns if self._sources is None else columns[:, np.array(self._sources)]
+        g = self.diffusion(now, mean)
+        return g if self._sources is None else g[:, np.array(self._sources)]
 
     def observe(self, now: TimeAndInput, x: Matrix, unread: Unread | None = None) -> Matrix:
         """`h` on the columns of a matrix. No NaN in an `unread` component reaches a derivative."""
