@@ -182,12 +182,13 @@ def _under_constant_noise(
     system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
     """The forcing is integrated exactly, so the formula has only the drift to follow."""
-    g = substep.noise_scale * system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
+    g = system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
     offsets = place(beside(sigma.root, g, math.sqrt(3) * g))
     kinds = np.repeat(range(3), [sigma.root.shape[1], g.shape[1], g.shape[1]])
     # Points follow the columns in turn, after the mean's own if there is one.
     kinds = kinds[np.arange(-offsets.shape[1], 0) % len(kinds), None]
     mean, offset = map(Points.of, jnp.broadcast_arrays(sigma.mean[:, None], offsets))
+    offset *= where(kinds > 0, substep.noise_scale, 1)
 
     def displaced(x: Points, *shares: float) -> Points:
         """By a share of their offsets, which depends on their kind."""

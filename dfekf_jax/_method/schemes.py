@@ -119,8 +119,8 @@ class Scheme(Module):
 
         quick = system.n <= _MAX_QUICK_FLOW and not (on_cpu() and self.total_substeps(2) > 2)
         shift, columns = push() if quick else jax.lax.cond((substep.step != 0).any(), push, rest)
-        if self.scales_diffusion and system.constant_g_star is not None:
-            # A column of zeros would only lengthen the QR. A path has a random number for each.
+        if self.scales_diffusion and system.constant_g_star is not None and on_cpu():
+            # Columns of zeros lengthen the QR, though a GPU takes it in fewer kernels with them.
             noise = substep.noise_scale * system.active_diffusion(substep.interval.start, mean)
         else:
             noise = self.noise(system, substep, mean, mean + shift)
