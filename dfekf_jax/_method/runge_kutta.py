@@ -181,7 +181,11 @@ def _controlled_step(
 def _under_constant_noise(
     system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
-    """The forcing is integrated exactly, so the formula has only the drift to follow."""
+    """The forcing is integrated exactly, so the formula has only the drift to follow.
+
+    At the fraction `c` of the step, a point is displaced by its column of `S`, of `c √h G*` or of
+    `c (c − 1) √(3 h) G*`. Those are its three kinds.
+    """
     g = system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
     offsets = place(beside(sigma.root, g, math.sqrt(3) * g))
     kinds = np.repeat(range(3), [sigma.root.shape[1], g.shape[1], g.shape[1]])
@@ -191,7 +195,7 @@ def _under_constant_noise(
     offset *= where(kinds > 0, substep.noise_scale, 1)
 
     def displaced(x: Points, *shares: float) -> Points:
-        """By a share of their offsets, which depends on their kind."""
+        """By one share of their offsets for each kind."""
         return Points.sum([offset], [1], mean.spread(np.take(shares, kinds)), x)
 
     def field(node: float, x: Points) -> Points:

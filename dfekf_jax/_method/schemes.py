@@ -118,7 +118,9 @@ class Scheme(Module):
             return jnp.zeros_like(mean), jnp.zeros_like(before + mean[:, None])
 
         quick = system.n <= _MAX_QUICK_FLOW and not (on_cpu() and self.total_substeps(2) > 2)
-        shift, columns = push() if quick else jax.lax.cond((substep.step != 0).any(), push, rest)
+        # The flow over an empty interval has a derivative with respect to its length.
+        flows = (substep.step != 0) | (substep.interval.length == 0)
+        shift, columns = push() if quick else jax.lax.cond(flows.any(), push, rest)
         if self.scales_diffusion and system.constant_g_star is not None and on_cpu():
             # Columns of zeros lengthen the QR, though a GPU takes it in fewer kernels with them.
             noise = substep.noise_scale * system.active_diffusion(substep.interval.start, mean)

@@ -205,3 +205,16 @@ def test_the_gradient_at_rest_does_not_depend_on_the_units_of_the_states(n):
             expected = np.linalg.solve(a, (expm(2.5 * a) - np.eye(n)) @ b)
             found = slopes(0.0, a * units[:, None] / units, b * units, rest) / units
             close(found, expected, atol=0.03 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("n", [2, 10])
+@pytest.mark.parametrize("scheme", [dk.RungeKutta(4), dk.EulerMaruyama(4)])
+def test_on_a_fixed_mesh_the_mean_leaves_its_start_at_the_drifts_rate(scheme, n):
+    model = base(
+        drift=lambda t, x, args: -x, observation=lambda t, x, args: x[:1], initial_mean=np.ones(n)
+    )
+
+    def mean(t):
+        return dk.filter(model, t[None], [np.nan], dk.Method(scheme=scheme)).means[0, 0]
+
+    np.testing.assert_allclose(jax.grad(mean)(jnp.zeros(())), -1, rtol=1e-12)
