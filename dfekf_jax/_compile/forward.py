@@ -18,7 +18,7 @@ forward_only = jax.make_user_context(False)
 
 
 def without_reverse_mode(fn: Callable[..., T], /, *arguments: PyTree, **keywords: PyTree) -> T:
-    """A call that no transformation is around, which is quicker to trace for knowing that."""
+    """`fn` under `forward_only`, for a call outside `grad` and `jit`. It is quicker to trace."""
     with forward_only(True):
         return fn(*arguments, **keywords)
 

@@ -1,7 +1,7 @@
-"""Reverse mode without a second forward pass: one kernel stores its scans' results for the next.
+"""Reverse mode without a second forward pass: one kernel saves residuals for the next.
 
-Only those are stored. All else that the reverse pass needs is quick to compute again, and its
-list would differ between a trace with symbolic lengths and one with numbers.
+Only the outputs of top-level `scan`s are saved. The other residuals are quick to compute from
+those, and their list may differ between a trace with symbolic lengths and one with concrete ones.
 """
 
 import functools
@@ -19,18 +19,21 @@ from .tracing import without_dead_code
 
 
 class _Split(NamedTuple):
-    forward: ClosedJaxpr  # from the arguments, the results and then what is stored
-    onward: ClosedJaxpr  # from the arguments and what is stored, the leaves of the linearisation
-    linearisation: PyTreeDef  # of a function from tangents to those of the floats, by position
+    forward: ClosedJaxpr  # arguments → results, saved arrays
+    onward: ClosedJaxpr  # arguments, saved arrays → the leaves of `jax.linearize`'s function
+    linearisation: PyTreeDef  # that function's structure; it returns {result's position: tangent}
 
 
 def _split(kernel: Kernel, moving: Positions, types: tuple[ShapedArray, ...]) -> _Split:
+    """Trace `jax.linearize` in the arguments at `moving`, and cut its jaxpr after the scans."""
+
     def linearised(arrays: Arrays) -> tuple:
         def floats(changes: Arrays) -> tuple[dict, Arrays]:
             results = kernel(with_changes(arrays, dict(zip(moving, changes, strict=True))))
             return {k: a for k, a in enumerate(results) if is_inexact(jax.typeof(a))}, results
 
-        return jax.linearize(floats, [arrays[k] for k in moving], has_aux=True)[:0:-1]
+        _, push, results = jax.linearize(floats, [arrays[k] for k in moving], has_aux=True)
+        return results, push
 
     closed, (results, push) = jax.make_jaxpr(linearised, return_shape=True)(list(types))
     jaxpr, count = closed.jaxpr, len(results)
@@ -48,10 +51,10 @@ def _split(kernel: Kernel, moving: Positions, types: tuple[ShapedArray, ...]) ->
 
 
 class Storing(Kernel):
-    """A kernel with further arguments, the stored arrays, that only its `cotangent` reads.
+    """`kernel` with the saved arrays as further arguments, which only its VJP, `cotangent`, reads.
 
     Attributes:
-        forward: The kernel that gives those after its results.
+        forward: Takes `kernel`'s arguments, and returns its results and then the saved arrays.
     """
 
     def __init__(self, kernel: Kernel, moving: Positions) -> None:

@@ -181,10 +181,11 @@ def _controlled_step(
 def _under_constant_noise(
     system: System, pair: EmbeddedPair, substep: Substep, sigma: SigmaPoints, place: Map
 ) -> list[Points]:
-    """The forcing is integrated exactly, so the formula has only the drift to follow.
+    """With a constant `G* = G Q^½` the forcing is integrated exactly, and only the drift by stages.
 
-    At the fraction `c` of the step, a point is displaced by its column of `S`, of `c √h G*` or of
-    `c (c − 1) √(3 h) G*`. Those are its three kinds.
+    Over a step `h`, the Legendre terms of degree 0 and 1 force a point by `G* / √h` and by
+    `√3 (2 c − 1) G* / √h` at the fraction `c`. Their integrals are `c √h G*` and
+    `c (c − 1) √(3 h) G*`. `kinds` is 0 for a point on a column of `S`, and 1 or 2 for these.
     """
     g = system.active_diffusion(substep.seen_by(system, 0), sigma.mean)
     offsets = place(beside(sigma.root, g, math.sqrt(3) * g))
@@ -195,7 +196,7 @@ def _under_constant_noise(
     offset *= where(kinds > 0, substep.noise_scale, 1)
 
     def displaced(x: Points, *shares: float) -> Points:
-        """By one share of their offsets for each kind."""
+        """`x + shares[kind] * offset` at each point."""
         return Points.sum([offset], [1], mean.spread(np.take(shares, kinds)), x)
 
     def field(node: float, x: Points) -> Points:

@@ -97,9 +97,10 @@ class Layout:
         has_chain = any(isinstance(s, Map) and s.op in VECTOR_FUNCTIONS for s in group.statements)
 
         def along(axis: int, size: int) -> Vector:
-            """Two registers are one vector where they hold all of an axis, as of a block's runs.
+            """A vector of one SIMD register, or of two, whose instructions can then overlap.
 
-            So they are for an elementary function, whose instructions each wait for the last.
+            It takes two if they hold exactly the whole axis, as 8 doubles do with AVX2, or if a
+            long axis has a function such as `exp`, whose instructions each wait for the last.
             """
             is_double = size == 2 * most or (has_chain and size >= _LONG)
             if is_double and 2 * most <= MOST_LANES:
